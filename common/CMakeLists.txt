@@ -1,0 +1,11 @@
+file(GLOB_RECURSE sources CONFIGURE_DEPENDS *.cc)
+safius_library(common SOURCES ${sources})
+safius_protos(common wire/lhash.proto wire/storage.proto)
+target_link_libraries(safius_common
+  PUBLIC fmt::fmt tl::expected Threads::Threads
+  PRIVATE Boost::program_options OpenSSL::SSL PkgConfig::CRYPTOPP spdlog::spdlog ${LEVELDB_LIBRARY})
+
+if(SAFIUS_IPSEC_MB AND IPSEC_MB_LIBRARY)
+  target_compile_definitions(safius_common PRIVATE SAFIUS_HAVE_IPSEC_MB)
+  target_link_libraries(safius_common PRIVATE ${IPSEC_MB_LIBRARY})
+endif()

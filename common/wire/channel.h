@@ -1,0 +1,75 @@
+#pragma once
+
+#include <cstdint>
+#include <memory>
+#include <mutex>
+#include <span>
+#include <string>
+#include <string_view>
+
+#include "common/bytes.h"
+#include "common/os/network.h"
+#include "common/result.h"
+
+namespace google::protobuf {
+class MessageLite;
+}
+
+namespace safius {
+
+using Message = google::protobuf::MessageLite;
+
+enum class FrameKind : uint8_t {
+  kCall = 1,
+  kReply = 2,
+  kError = 3,   // answers a call; its header is an Errc byte and a message
+  kNotice = 4,  // in either direction; has no answer
+};
+
+// On the wire: kind (1 byte), zero (1), method (2), call id (4), header size (4), payload size (4),
+// the Protobuf header, the payload.
+struct Frame {
+  FrameKind kind = FrameKind::kCall;
+  uint16_t method = 0;
+  uint32_t id = 0;
+  std::string header;
+  Buffer payload;
+
+  // Decodes the header, or fails with kInvalid. For a kError frame, gives the peer's error, with
+  // its text made printable.
+  Status parse(Message& out) const;
+};
+
+// Frames over a stream. Any number of threads may send while one receives. After an error the
+// channel is of no further use.
+class Channel {
+ public:
+  Channel(std::unique_ptr<Stream> stream, size_t max_payload_bytes);
+
+  // The payload's pieces go to the stream uncopied.
+  Status send(FrameKind kind, uint16_t method, uint32_t id, std::string_view header,
+              std::span<const ByteView> payload, Instant deadline);
+  // kInvalid for a malformed frame and kLimit for an oversized one, before reading its body.
+  Result<Frame> receive(Instant deadline);
+  // Sends a call and receives its kReply, for a channel that one thread uses alone. A kError
+  // comes back as a frame too: a failed result always means a failed channel.
+  Result<Frame> round_trip(uint16_t method, const Message& header, Instant deadline);
+
+  void shutdown() { stream_->shutdown(); }
+  std::string peer_name() const { return stream_->peer_name(); }
+
+ private:
+  Status read_exactly(MutableBytes out, Instant deadline);
+
+  std::unique_ptr<Stream> stream_;
+  size_t max_payload_bytes_;
+  std::mutex send_mutex_;
+  Buffer read_ahead_;  // lets one system call fetch a small frame whole
+  ByteView unread_;
+  uint32_t last_id_ = 0;
+};
+
+// The header of a kError frame.
+std::string encode_error(const Error& error);
+
+}  // namespace safius
