@@ -1,0 +1,26 @@
+#pragma once
+
+#include <cstdint>
+#include <string>
+
+#include "common/ids.h"
+#include "common/ledger/rules.h"
+
+namespace safius {
+
+enum class FilegroupKind : uint8_t { kShare = 0, kVolume = 1 };
+
+// Inodes that share a key and a list of members.
+struct Filegroup {
+  FilegroupId id{};
+  std::string name;
+  FilegroupKind kind = FilegroupKind::kShare;
+  InodeNumber top{};
+  Access access = Access::kNone;  // this user's
+  std::string holder;             // who has the top inode in use as a volume, if anyone does
+  bool held_exclusively = false;
+};
+
+inline constexpr std::string_view kMainShare = "main";
+
+}  // namespace safius
