@@ -1,0 +1,46 @@
+"""Fixtures that give each test a sandbox, and a site in it."""
+
+from collections.abc import Generator, Iterator
+from typing import Any
+
+import pytest
+
+pytest.register_assert_rewrite("harness")
+
+from harness import Sandbox, Site  # noqa: E402
+
+SANDBOX = pytest.StashKey[Sandbox]()
+
+
+@pytest.fixture(autouse=True)
+def sandbox(request: pytest.FixtureRequest) -> Iterator[Sandbox]:
+    marker = request.node.get_closest_marker("timeout")
+    box = Sandbox(float(marker.args[0] if marker else request.config.getini("timeout")))
+    request.node.stash[SANDBOX] = box
+    yield box
+    problems = box.close()
+    if problems:
+        pytest.fail("\n".join([*problems, box.logs()]), pytrace=False)
+
+
+@pytest.fixture
+def site(sandbox: Sandbox) -> Site:
+    """A running site with its filesystem mounted."""
+    return Site(sandbox).up()
+
+
+@pytest.fixture
+def servers(sandbox: Sandbox) -> Site:
+    """A running site with no mount."""
+    return Site(sandbox, mounted=False).up()
+
+
+@pytest.hookimpl(hookwrapper=True)  # type: ignore[misc]
+def pytest_runtest_makereport(item: pytest.Item) -> Generator[None, Any, None]:
+    report = (yield).get_result()
+    if report.skipped:
+        report.outcome = "failed"
+        report.longrepr = f"No test may be skipped or expected to fail: {report.longrepr}"
+        vars(report).pop("wasxfail", None)
+    elif report.failed and report.when != "teardown" and SANDBOX in item.stash:
+        report.sections.append(("Logs", item.stash[SANDBOX].logs()))
