@@ -19,6 +19,7 @@ void set_level(Level least);  // kInfo at first
 
 // Lines go to standard error until one of these replaces the destination.
 Status to_file(const std::string& path);  // rotated, so it stays bounded
+// Calls to `sink` never overlap, and it must not log. An empty one restores standard error.
 void to_callback(std::function<void(Level, std::string_view)> sink);
 
 void vwrite(Level level, fmt::string_view format, fmt::format_args args);

@@ -47,11 +47,15 @@ class Options {
 
   // kInvalid, saying what to add, unless some source gave each of `names`.
   Status require(std::initializer_list<std::string_view> names) const;
+  bool given(std::string_view name) const;
   std::string help() const;
 
  private:
   struct Impl;
   std::unique_ptr<Impl> impl_;
 };
+
+// `value` as a configuration file must spell it, in quotes if need be. It holds no line break.
+std::string spell_setting(std::string_view value);
 
 }  // namespace safius

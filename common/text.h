@@ -4,6 +4,7 @@
 #include <cstdint>
 #include <string>
 #include <string_view>
+#include <vector>
 
 #include "common/result.h"
 
@@ -15,6 +16,11 @@ namespace safius {
 std::string printable(std::string_view bytes);
 // printable(), in single quotes, and cut short past 300 bytes.
 std::string quote(std::string_view bytes);
+
+// Without the white space at either end.
+std::string_view trim(std::string_view text);
+// The parts between separators. A separator at the very end starts no part.
+std::vector<std::string_view> split(std::string_view text, char separator);
 
 // "512", "4k", "1G", "1GiB", "1.5T", in any case, in powers of 1024.
 Result<uint64_t> parse_size(std::string_view text);
@@ -28,6 +34,7 @@ Result<std::chrono::nanoseconds> parse_duration(std::string_view text);
 Status check_name(std::string_view what, std::string_view name);
 
 // A text file as editors save it, to UTF-8 with LF: handles byte-order marks, UTF-16, CRLF and CR.
+// Bytes of a legacy code page stay as they are, since a path may be any bytes.
 Result<std::string> normalise_text(std::string_view file_bytes);
 
 }  // namespace safius

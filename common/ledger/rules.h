@@ -13,6 +13,9 @@ namespace safius {
 // Ordered by strength.
 enum class Access : uint8_t { kNone = 0, kRead = 1, kWrite = 2, kOwn = 3 };
 
+// Keeps a signed change under kMaxFrameHeaderBytes.
+inline constexpr size_t kMaxRuleEdits = 16384;
+
 // Sets one entry of the filegroup tree, or erases it if the value is empty.
 struct RuleEdit {
   std::string key;
@@ -26,9 +29,9 @@ struct RuleEdit {
 
 // lhashd's signed change to the filegroup tree. It takes effect at storaged as a link of the chain.
 struct RuleChange {
-  uint64_t incarnation = 0;  // from 1, with no gaps
-  Digest root;               // of the tree after the edits
-  std::vector<RuleEdit> edits;
+  uint64_t incarnation = 0;     // from 1, with no gaps
+  Digest root;                  // of the tree after the edits
+  std::vector<RuleEdit> edits;  // up to kMaxRuleEdits, applied in order
 
   std::string encode(const SiteId& site) const;
   static Result<RuleChange> verify(const SiteId& site, const PublicKey& lhashd,

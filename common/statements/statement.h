@@ -51,6 +51,8 @@ class Signed {
   static Result<Signed> parse(std::string_view bytes);
 
   bool is_signed_by(const PublicKey& key) const;
+  // is_signed_by(), or kDenied. `what` ("request") goes into the error.
+  Status check_signature(const PublicKey& key, std::string_view what) const;
   std::string_view bytes() const { return bytes_; }
   std::string_view body() const { return bytes().substr(0, bytes_.size() - Signature::kSize); }
   const Digest& digest() const { return digest_; }  // SHA-256 of the body

@@ -1,0 +1,39 @@
+#pragma once
+
+#include <memory>
+#include <optional>
+#include <string_view>
+
+#include "common/ids.h"
+
+namespace safius {
+
+// A map of byte strings whose root hash depends on its contents alone, not on their history.
+//
+// It is a binary trie over the hashes of the keys, with a branch only where two of them first
+// differ. A key's bits choose one way down, so the siblings on that way show either the key's entry
+// or that it has none. Every operation takes O(log n).
+//
+// A copy takes O(1) and shares its nodes, which never change. One object is not thread-safe.
+class MerkleMap {
+ public:
+  explicit MerkleMap(const SiteId& site) : site_(site) {}
+
+  // The view lasts until this map next changes.
+  std::optional<std::string_view> find(std::string_view key) const;
+  void set(std::string_view key, std::string_view value);
+  void erase(std::string_view key);
+
+  Digest root() const;  // zeros for an empty map
+
+  struct Node;
+
+ private:
+  SiteId site_;
+  std::shared_ptr<const Node> root_;
+};
+
+// The byte after the preamble in each kind of hash that goes into a Merkle tree.
+enum class MerkleTag : uint8_t { kPath = 0, kLeaf = 1, kBranch = 2, kRules = 3 };
+
+}  // namespace safius

@@ -1,0 +1,178 @@
+#include "common/ledger/rules.h"
+
+#include <algorithm>
+
+#include "common/crypto/hash.h"
+#include "common/ledger/merkle_map.h"
+
+namespace safius {
+namespace {
+
+// The first byte of an entry's key.
+enum class Table : uint8_t { kSigner = 1, kAccess = 2 };
+
+constexpr size_t kLeastEditBytes = 8;
+
+std::string signer_key(const PublicKey& key) {
+  return ByteWriter().put(Table::kSigner).put(key).take();
+}
+
+std::string access_key(FilegroupId filegroup, UserId user) {
+  return ByteWriter().put(Table::kAccess).put(filegroup).put(user).take();
+}
+
+bool is_signer_value(ByteReader value) {
+  const auto user = value.get<UserId>();
+  value.get<uint64_t>();
+  return value.finished() && user != UserId{};
+}
+
+bool is_access_value(ByteReader value) {
+  const auto access = value.get<Access>();
+  return value.finished() && access >= Access::kRead && access <= Access::kOwn;
+}
+
+bool is_well_formed(const RuleEdit& edit) {
+  ByteReader key(edit.key);
+  switch (key.get<Table>()) {
+    case Table::kSigner:
+      key.get<PublicKey>();
+      return key.finished() && (edit.value.empty() || is_signer_value(ByteReader(edit.value)));
+    case Table::kAccess: {
+      const auto filegroup = key.get<FilegroupId>();
+      const auto user = key.get<UserId>();
+      return key.finished() && filegroup != FilegroupId{} && user != UserId{} &&
+             (edit.value.empty() || is_access_value(ByteReader(edit.value)));
+    }
+  }
+  return false;
+}
+
+Status check_edits(const std::vector<RuleEdit>& edits) {
+  if (edits.size() > kMaxRuleEdits) {
+    return fail(Errc::kInvalid, "malformed rule change: it has over {} edits", kMaxRuleEdits);
+  }
+  const auto bad = std::find_if_not(edits.begin(), edits.end(), is_well_formed);
+  if (bad == edits.end()) return {};
+  return fail(Errc::kInvalid, "malformed rule change: edit {} is neither a signer nor an access",
+              bad - edits.begin());
+}
+
+MerkleMap edited(MerkleMap tree, const std::vector<RuleEdit>& edits) {
+  for (const RuleEdit& edit : edits) {
+    if (edit.value.empty()) {
+      tree.erase(edit.key);
+    } else {
+      tree.set(edit.key, edit.value);
+    }
+  }
+  return tree;
+}
+
+}  // namespace
+
+RuleEdit RuleEdit::add_signer(const PublicKey& key, UserId user, uint64_t expires_seconds) {
+  return {signer_key(key), ByteWriter().put(user).put(expires_seconds).take()};
+}
+
+RuleEdit RuleEdit::remove_signer(const PublicKey& key) { return {signer_key(key), ""}; }
+
+RuleEdit RuleEdit::set_access(FilegroupId filegroup, UserId user, Access access) {
+  return {access_key(filegroup, user),
+          access == Access::kNone ? "" : ByteWriter().put(access).take()};
+}
+
+std::string RuleChange::encode(const SiteId& site) const {
+  ByteWriter writer = start_layout(Kind::kRuleChange, site);
+  writer.put(incarnation).put(root).put(static_cast<uint32_t>(edits.size()));
+  for (const RuleEdit& edit : edits) writer.put_sized(edit.key).put_sized(edit.value);
+  return writer.take();
+}
+
+Result<RuleChange> RuleChange::verify(const SiteId& site, const PublicKey& lhashd,
+                                      const Signed& statement) {
+  ByteReader reader(statement.body());
+  TRY(read_preamble(reader, Kind::kRuleChange, site));
+  RuleChange change{reader.get<uint64_t>(), reader.get<Digest>()};
+  change.edits.resize(reader.get_count(kLeastEditBytes, kMaxRuleEdits));
+  for (RuleEdit& edit : change.edits) {
+    edit.key = reader.get_sized();
+    edit.value = reader.get_sized();
+  }
+  if (!reader.finished()) {
+    return fail(Errc::kInvalid,
+                "malformed rule change: its length is wrong, or it has over {} edits",
+                kMaxRuleEdits);
+  }
+  if (change.incarnation == 0) return fail(Errc::kInvalid, "malformed rule change: incarnation 0");
+  TRY(check_edits(change.edits));
+  TRY(statement.check_signature(lhashd, "rule change"));
+  return change;
+}
+
+struct Rules::Impl {
+  Result<MerkleMap> tree_after(const RuleChange& change) const;
+
+  SiteId site;
+  MerkleMap tree;
+  uint64_t incarnation = 0;
+};
+
+Result<MerkleMap> Rules::Impl::tree_after(const RuleChange& change) const {
+  if (change.incarnation != incarnation + 1) {
+    return fail(Errc::kInvalid, "rule change {} is out of turn: the next is {}", change.incarnation,
+                incarnation + 1);
+  }
+  TRY(check_edits(change.edits));
+  MerkleMap after = edited(tree, change.edits);
+  if (after.root() != change.root) {
+    return fail(Errc::kInvalid, "the edits of rule change {} do not give the root that it states",
+                change.incarnation);
+  }
+  return after;
+}
+
+Rules::Rules(const SiteId& site) : impl_(std::make_unique<Impl>(Impl{site, MerkleMap(site)})) {}
+Rules::~Rules() = default;
+
+RuleChange Rules::propose(std::vector<RuleEdit> edits) {
+  const Digest root = edited(impl_->tree, edits).root();
+  return {impl_->incarnation + 1, root, std::move(edits)};
+}
+
+Status Rules::check(const RuleChange& change) {
+  TRY(impl_->tree_after(change));
+  return {};
+}
+
+Status Rules::apply(const RuleChange& change) {
+  ASSIGN(impl_->tree, impl_->tree_after(change));
+  impl_->incarnation = change.incarnation;
+  return {};
+}
+
+std::optional<UserId> Rules::user_of(const PublicKey& signer, int64_t now_seconds) const {
+  const std::optional<std::string_view> value = impl_->tree.find(signer_key(signer));
+  if (!value) return std::nullopt;
+  ByteReader reader(*value);
+  const auto user = reader.get<UserId>();
+  const auto expires_seconds = reader.get<uint64_t>();
+  if (expires_seconds != 0 && std::cmp_greater_equal(now_seconds, expires_seconds)) {
+    return std::nullopt;
+  }
+  return user;
+}
+
+Access Rules::access(FilegroupId filegroup, UserId user) const {
+  const std::optional<std::string_view> value = impl_->tree.find(access_key(filegroup, user));
+  return value ? ByteReader(*value).get<Access>() : Access::kNone;
+}
+
+uint64_t Rules::incarnation() const { return impl_->incarnation; }
+
+Digest Rules::hash() const {
+  ByteWriter writer = start_layout(Kind::kMerkle, impl_->site);
+  return sha256({writer.put(MerkleTag::kRules).put(incarnation()).put(impl_->tree.root()).view()});
+}
+
+}  // namespace safius
