@@ -20,13 +20,11 @@ struct ChunkJob {
 void portable_keystream(const SymmetricKey& key, uint64_t offset, ByteView in, MutableBytes out);
 void portable_digests(std::span<const ChunkJob> jobs);
 
-// libipsec-mb. False means that the build, the processor or the library could not do the work, and
-// the portable function must; `in` is then intact.
+// libipsec-mb, where the build and the processor have it. The portable functions do what is left.
 bool has_vector_backend();
+// False, with nothing written, if it cannot do this job.
 bool vector_keystream(const SymmetricKey& key, uint64_t offset, ByteView in, MutableBytes out);
-bool vector_digests(std::span<const ChunkJob> jobs);
-
-// How many of `jobs` chunks fill enough lanes for vector_digests() to be the faster.
-size_t worth_vector_digests(size_t jobs);
+// Does as many of the first jobs as fill enough lanes to be the faster, and returns their number.
+size_t vector_digests(std::span<const ChunkJob> jobs);
 
 }  // namespace safius::backends

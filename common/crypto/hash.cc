@@ -23,9 +23,7 @@ class ChunkQueue {
 
   void drain() {
     const auto jobs = std::span(jobs_).first(std::exchange(count_, 0));
-    size_t in_lanes = backends::worth_vector_digests(jobs.size());
-    if (in_lanes > 0 && !backends::vector_digests(jobs.first(in_lanes))) in_lanes = 0;
-    backends::portable_digests(jobs.subspan(in_lanes));
+    backends::portable_digests(jobs.subspan(backends::vector_digests(jobs)));
   }
 
  private:

@@ -16,51 +16,65 @@ namespace {
 
 constexpr size_t kAesBlockBytes = 16;
 
-// A pass over the SHA-256 lanes costs the same however many are in use.
-struct Lanes {
-  size_t count = 0;
+// Trivially destructible, so destructors that run after ~Release can still read it.
+struct Engine {
+  IMB_MGR* manager = nullptr;
+  bool tried = false;
+  // A pass over the SHA-256 lanes costs the same however many of them are in use.
+  size_t lanes = 0;
   size_t least_to_win = 0;
 };
-
-Lanes lanes_of(IMB_ARCH architecture, bool has_sha_instructions) {
-  if (architecture == IMB_ARCH_AVX512) return {16, has_sha_instructions ? 7U : 3U};
-  if (has_sha_instructions) return {};
-  return architecture == IMB_ARCH_AVX2 ? Lanes{8, 3} : Lanes{4, 3};
-}
-
-// Trivially destructible, so it can still be read by destructors that run after ~Release.
-struct ThreadState {
-  IMB_MGR* manager = nullptr;
-  Lanes lanes;
-  bool tried = false;
-};
-thread_local ThreadState state;
+thread_local Engine widest;  // the processor's longest vectors
+thread_local Engine paired;  // its SHA instructions, on two chunks at once
 
 struct Release {
   ~Release() {
-    free_mb_mgr(state.manager);
-    state = {.tried = true};
+    for (Engine* const engine : {&widest, &paired}) {
+      free_mb_mgr(engine->manager);
+      *engine = {.tried = true};
+    }
   }
 };
 
-void start_manager() {
-  state.tried = true;
-  IMB_MGR* const manager = alloc_mb_mgr(0);
-  if (manager == nullptr) return;
-  IMB_ARCH architecture = IMB_ARCH_NONE;
-  init_mb_mgr_auto(manager, &architecture);
-  if (architecture < IMB_ARCH_SSE || manager->imb_errno != 0) {
-    free_mb_mgr(manager);
-    return;
-  }
-  state.manager = manager;
-  state.lanes = lanes_of(architecture, (manager->features & IMB_FEATURE_SHANI) != 0);
+IMB_MGR* allocate_manager(Engine& engine) {
   thread_local const Release release;
+  engine = {.manager = alloc_mb_mgr(0), .tried = true};
+  return engine.manager;
 }
 
-IMB_MGR* thread_manager() {
-  if (!state.tried) start_manager();
-  return state.manager;
+void give_up(Engine& engine) { free_mb_mgr(std::exchange(engine.manager, nullptr)); }
+
+bool has_sha_instructions(const IMB_MGR& manager) {
+  return (manager.features & IMB_FEATURE_SHANI) != 0;
+}
+
+const Engine& widest_engine() {
+  if (widest.tried || allocate_manager(widest) == nullptr) return widest;
+  IMB_ARCH architecture = IMB_ARCH_NONE;
+  init_mb_mgr_auto(widest.manager, &architecture);
+  if (architecture < IMB_ARCH_SSE || widest.manager->imb_errno != 0) {
+    give_up(widest);
+  } else if (!has_sha_instructions(*widest.manager)) {
+    widest.lanes = architecture == IMB_ARCH_AVX512 ? 16 : architecture == IMB_ARCH_AVX2 ? 8 : 4;
+    widest.least_to_win = 3;
+  } else if (architecture == IMB_ARCH_AVX512) {
+    widest.lanes = 16;
+    widest.least_to_win = 8;
+  }
+  return widest;
+}
+
+const Engine& paired_engine() {
+  const IMB_MGR* const probe = widest_engine().manager;
+  if (paired.tried || probe == nullptr || !has_sha_instructions(*probe)) return paired;
+  if (allocate_manager(paired) == nullptr) return paired;
+  init_mb_mgr_sse(paired.manager);
+  if (paired.manager->imb_errno != 0) {
+    give_up(paired);
+  } else {
+    paired.lanes = paired.least_to_win = 2;
+  }
+  return paired;
 }
 
 // The library reports a failed job in its status alone.
@@ -88,15 +102,35 @@ IMB_JOB& next_job(IMB_MGR* manager) {
   return job;
 }
 
+size_t digest_in_lanes(const Engine& engine, std::span<const ChunkJob> jobs) {
+  if (engine.lanes == 0) return 0;
+  if (const size_t last_pass = jobs.size() % engine.lanes; last_pass < engine.least_to_win) {
+    jobs = jobs.first(jobs.size() - last_pass);
+  }
+  if (jobs.empty()) return 0;
+  size_t completed = 0;
+  for (const ChunkJob& wanted : jobs) {
+    IMB_JOB& job = next_job(engine.manager);
+    job.hash_alg = IMB_AUTH_SHA_256;
+    job.src = wanted.chunk;
+    job.msg_len_to_hash_in_bytes = kChunkBytes;
+    job.auth_tag_output = wanted.digest->bytes.data();
+    job.auth_tag_output_len_in_bytes = Digest::kSize;
+    completed += count_completed(engine.manager, IMB_SUBMIT_JOB(engine.manager));
+  }
+  completed += flush(engine.manager);
+  return completed == jobs.size() ? completed : 0;
+}
+
 }  // namespace
 
-bool has_vector_backend() { return thread_manager() != nullptr; }
+bool has_vector_backend() { return widest_engine().manager != nullptr; }
 
 bool vector_keystream(const SymmetricKey& key, uint64_t offset, ByteView in, MutableBytes out) {
   // The library's counter has 32 bits.
   const uint64_t first = offset / kAesBlockBytes;
   if (first + in.size() / kAesBlockBytes >= std::numeric_limits<uint32_t>::max()) return false;
-  IMB_MGR* const manager = thread_manager();
+  IMB_MGR* const manager = widest_engine().manager;
   if (manager == nullptr) return false;
   if (in.empty()) return true;
 
@@ -119,26 +153,11 @@ bool vector_keystream(const SymmetricKey& key, uint64_t offset, ByteView in, Mut
   return completed == 1;
 }
 
-bool vector_digests(std::span<const ChunkJob> jobs) {
-  IMB_MGR* const manager = thread_manager();
-  if (manager == nullptr) return false;
-  size_t completed = 0;
-  for (const ChunkJob& wanted : jobs) {
-    IMB_JOB& job = next_job(manager);
-    job.hash_alg = IMB_AUTH_SHA_256;
-    job.src = wanted.chunk;
-    job.msg_len_to_hash_in_bytes = kChunkBytes;
-    job.auth_tag_output = wanted.digest->bytes.data();
-    job.auth_tag_output_len_in_bytes = Digest::kSize;
-    completed += count_completed(manager, IMB_SUBMIT_JOB(manager));
-  }
-  return completed + flush(manager) == jobs.size();
-}
-
-size_t worth_vector_digests(size_t jobs) {
-  if (jobs < 2 || thread_manager() == nullptr || state.lanes.count == 0) return 0;
-  const size_t last_pass = jobs % state.lanes.count;
-  return last_pass >= state.lanes.least_to_win ? jobs : jobs - last_pass;
+size_t vector_digests(std::span<const ChunkJob> jobs) {
+  if (jobs.size() < 2) return 0;
+  const size_t done = digest_in_lanes(widest_engine(), jobs);
+  if (jobs.size() - done < 2) return done;
+  return done + digest_in_lanes(paired_engine(), jobs.subspan(done));
 }
 
 }  // namespace safius::backends
@@ -149,8 +168,7 @@ namespace safius::backends {
 
 bool has_vector_backend() { return false; }
 bool vector_keystream(const SymmetricKey&, uint64_t, ByteView, MutableBytes) { return false; }
-bool vector_digests(std::span<const ChunkJob>) { return false; }
-size_t worth_vector_digests(size_t) { return 0; }
+size_t vector_digests(std::span<const ChunkJob>) { return 0; }
 
 }  // namespace safius::backends
 
