@@ -34,4 +34,7 @@ class Clock {
 
 Clock& system_clock();
 
+// The deadline for the first of `attempts` that must all end by `deadline`.
+Instant share_of_time(Clock& clock, Instant deadline, size_t attempts);
+
 }  // namespace safius

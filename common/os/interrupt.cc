@@ -14,6 +14,8 @@ InterruptScope::InterruptScope(std::function<bool()> gave_up)
 
 InterruptScope::~InterruptScope() { innermost = outer_; }
 
+bool InterruptScope::active() { return innermost != nullptr; }
+
 Status InterruptScope::check() {
   for (const InterruptScope* scope = innermost; scope != nullptr; scope = scope->outer_) {
     if (scope->gave_up_()) return fail(Errc::kInterrupted, "gave up waiting");

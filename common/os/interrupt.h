@@ -22,6 +22,8 @@ class InterruptScope {
 
   // kInterrupted if a scope of this thread has given up.
   static Status check();
+  // Whether this thread has a scope. Without one, a wait need not wake up to ask.
+  static bool active();
 
  private:
   std::function<bool()> gave_up_;

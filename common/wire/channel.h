@@ -49,27 +49,45 @@ class Channel {
   // The payload's pieces go to the stream uncopied.
   Status send(FrameKind kind, uint16_t method, uint32_t id, std::string_view header,
               std::span<const ByteView> payload, Instant deadline);
+  // Waits until the next frame has begun, so that receive() can give it a deadline of its own.
+  Status await_frame(Instant deadline);
   // kInvalid for a malformed frame and kLimit for an oversized one, before reading its body.
   Result<Frame> receive(Instant deadline);
   // Sends a call and receives its kReply, for a channel that one thread uses alone. A kError
   // comes back as a frame too: a failed result always means a failed channel.
   Result<Frame> round_trip(uint16_t method, const Message& header, Instant deadline);
 
+  // Names the call that a kError frame answers. Id 0 stands for the whole connection.
+  struct CallName {
+    uint16_t method = 0;
+    uint32_t id = 0;
+  };
+  // The call that receive() refused as oversized, if it did.
+  CallName refused_call() const { return refused_call_; }
+
   void shutdown() { stream_->shutdown(); }
   std::string peer_name() const { return stream_->peer_name(); }
 
  private:
+  Result<Frame> receive_reply(CallName call, Instant deadline);
   Status read_exactly(MutableBytes out, Instant deadline);
 
   std::unique_ptr<Stream> stream_;
   size_t max_payload_bytes_;
   std::mutex send_mutex_;
-  Buffer read_ahead_;  // lets one system call fetch a small frame whole
+  Status send_status_;  // a failed send may have left half a frame
+  Buffer read_ahead_;   // lets one system call fetch a small frame whole
   ByteView unread_;
   uint32_t last_id_ = 0;
+  CallName refused_call_;
 };
 
 // The header of a kError frame.
 std::string encode_error(const Error& error);
+// Makes the text printable. Gives kInvalid if the code is not an Errc.
+Error decode_error(std::string_view header);
+
+// kUnavailable with the peer's reason, if `frame` is a kError about the whole connection.
+Status check_not_dismissed(const Frame& frame);
 
 }  // namespace safius
