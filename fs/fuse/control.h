@@ -1,0 +1,15 @@
+#pragma once
+
+// How other processes talk to a mount: through xattrs of its root that are never stored or listed.
+// The kernel passes on the system namespace without a permission check, which would need the root's
+// attributes, so these work while the root is damaged or a server is away.
+namespace safius::fs {
+
+inline constexpr const char* kMountType = "fuse.safius";
+
+// Read it for "PID NAMESPACE": the mount's process, and the number of its pid namespace.
+inline constexpr const char* kProcessXattr = "system.safius.process";
+// Set it to commit. Gives ETIMEDOUT after kCommitPatience.
+inline constexpr const char* kCommitXattr = "system.safius.commit";
+
+}  // namespace safius::fs

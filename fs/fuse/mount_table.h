@@ -1,0 +1,19 @@
+#pragma once
+
+#include <optional>
+#include <string>
+
+#include "common/result.h"
+
+namespace safius::fs {
+
+struct MountPoint {
+  std::string path;    // with no symbolic links
+  std::string device;  // "0:52"
+  bool is_read_only = false;
+};
+
+// The SAFIUS mount that is uppermost at `directory`, if there is one. Sends that mount no request.
+Result<std::optional<MountPoint>> find_mount(std::string directory);
+
+}  // namespace safius::fs

@@ -1,0 +1,162 @@
+#include <cstdio>
+
+#include "fs/fuse/open_file.h"
+#include "fs/fuse/operations.h"
+#include "fs/fuse/request.h"
+#include "fs/inode_check.h"
+#include "fs/rename.h"
+
+namespace safius::fs {
+namespace {
+
+// Replies with the entry, or with its absence. `opened` makes it the reply to a create.
+Status reply_entry(Request& request, PinnedEntry entry, const fuse_file_info* opened = nullptr) {
+  KernelCache& cache = request.mount().cache;
+  const InodeNumber directory = entry.directory ? entry.directory->number() : InodeNumber{};
+  const Instant valid_until = cache.see_entries();
+  std::optional<Sighting> child;
+  if (entry.child) child = cache.see_linked(*entry.child, directory, request.thread());
+  if (opened != nullptr && !OpenFile(opened).is_direct()) cache.pages_wanted(*entry.child);
+  entry = {};
+
+  fuse_entry_param reply{};
+  reply.entry_timeout = seconds_of(cache.promise_entry(directory, valid_until));
+  if (child) {
+    reply.ino = request.mount().node_of(child->inode());
+    reply.attr = child->status;
+    reply.attr_timeout = seconds_of(cache.promise_attributes(*child));
+  }
+  const int sent = opened != nullptr ? fuse_reply_create(request.take_handle(), &reply, opened)
+                                     : fuse_reply_entry(request.take_handle(), &reply);
+  if (sent != 0 && child) cache.forget(child->inode(), 1);
+  return {};
+}
+
+// The NFS server looks up "." and ".." in inodes that the kernel may have forgotten.
+Status look_up_for_export(Request& request, InodeNumber inode, bool wants_parent) {
+  MountContext& mount = request.mount();
+  if (wants_parent) {
+    ASSIGN(const Pin directory, pin_directory(mount.manager, inode, LockMode::kShared));
+    inode = mount.names.parent_of(*directory);
+  }
+  ASSIGN(Pin pin,
+         (wants_parent ? pin_directory : pin_inode)(mount.manager, inode, LockMode::kShared));
+  if (pin->is_orphan()) return fail(Errc::kStale, "inode {} has been deleted", raw(inode));
+  return reply_entry(request, {Pin(), std::move(pin)});
+}
+
+Status look_up(Request& request, fuse_ino_t parent, std::string_view name) {
+  if (name == "." || name == "..") {
+    return look_up_for_export(request, request.inode_of(parent), name == "..");
+  }
+  ASSIGN(PinnedEntry entry, request.mount().names.look_up({request.inode_of(parent), name}));
+  return reply_entry(request, std::move(entry));
+}
+
+void forget_many(fuse_req_t handle, size_t count, fuse_forget_data* forgotten) {
+  auto& mount = *static_cast<MountContext*>(fuse_req_userdata(handle));
+  for (const fuse_forget_data& each : std::span(forgotten, count)) {
+    mount.cache.forget(mount.inode_of(each.ino), each.nlookup);
+  }
+  fuse_reply_none(handle);
+}
+
+void forget(fuse_req_t handle, fuse_ino_t node, uint64_t references) {
+  fuse_forget_data forgotten{node, references};
+  forget_many(handle, 1, &forgotten);
+}
+
+Status make(Request& request, fuse_ino_t parent, const char* name, const NewInode& wanted) {
+  ASSIGN(PinnedEntry entry,
+         request.mount().names.make({request.inode_of(parent), name}, wanted, request));
+  return reply_entry(request, std::move(entry));
+}
+
+Status make_node(Request& request, fuse_ino_t parent, const char* name, mode_t mode, dev_t device) {
+  return make(request, parent, name, {.mode = mode, .umask = request.umask(), .device = device});
+}
+
+Status make_directory(Request& request, fuse_ino_t parent, const char* name, mode_t mode) {
+  return make(request, parent, name, {.mode = S_IFDIR | (mode & 07777), .umask = request.umask()});
+}
+
+Status make_symlink(Request& request, const char* target, fuse_ino_t parent, const char* name) {
+  return make(request, parent, name, {.mode = S_IFLNK | 0777, .target = target});
+}
+
+Status create(Request& request, fuse_ino_t parent, const char* name, mode_t mode,
+              fuse_file_info* info) {
+  const Names& names = request.mount().names;
+  const EntryName where{request.inode_of(parent), name};
+  const NewInode wanted{.mode = S_IFREG | (mode & 07777), .umask = request.umask()};
+  const OpenIntent intent{.reads = (info->flags & O_ACCMODE) != O_WRONLY,
+                          .writes = (info->flags & O_ACCMODE) != O_RDONLY,
+                          .truncates = (info->flags & O_TRUNC) != 0};
+  ASSIGN(PinnedEntry entry, (info->flags & O_EXCL) != 0
+                                ? names.make(where, wanted, request)
+                                : names.make_or_open(where, wanted, intent, request));
+  OpenFile::open(request.mount().cache, info);
+  info->keep_cache = 0;  // it may be an old file that the kernel knows by another name
+  return reply_entry(request, std::move(entry), info);
+}
+
+Status link(Request& request, fuse_ino_t node, fuse_ino_t parent, const char* name) {
+  ASSIGN(PinnedEntry entry,
+         request.mount().names.link(request.inode_of(node), {request.inode_of(parent), name}));
+  return reply_entry(request, std::move(entry));
+}
+
+Status reply_removed(Request& request, Orphan orphan) {
+  if (orphan) request.mount().cache.orphaned(*orphan);
+  return request.reply_done();
+}
+
+Status unlink(Request& request, fuse_ino_t parent, const char* name) {
+  ASSIGN(const Orphan orphan,
+         request.mount().names.unlink({request.inode_of(parent), name}, request));
+  return reply_removed(request, orphan);
+}
+
+Status remove_directory(Request& request, fuse_ino_t parent, const char* name) {
+  ASSIGN(const Orphan orphan,
+         request.mount().names.remove_directory({request.inode_of(parent), name}, request));
+  return reply_removed(request, orphan);
+}
+
+Result<RenameMode> rename_mode_of(unsigned flags) {
+  if (flags == 0) return RenameMode::kReplace;
+  if (flags == RENAME_NOREPLACE) return RenameMode::kNoReplace;
+  if (flags == RENAME_EXCHANGE) return RenameMode::kExchange;
+  return fail(Errc::kInvalid, "the rename flags {:#x} are not supported", flags);
+}
+
+Status move(Request& request, fuse_ino_t parent, const char* name, fuse_ino_t new_parent,
+            const char* new_name, unsigned flags) {
+  MountContext& mount = request.mount();
+  const EntryName from{mount.inode_of(parent), name};
+  const EntryName to{mount.inode_of(new_parent), new_name};
+  ASSIGN(const RenameMode mode, rename_mode_of(flags));
+  ASSIGN(Renamed renamed, rename(mount.names, from, to, mode, request));
+  mount.cache.entries_moved(from.directory, to.directory);
+  renamed.from_directory.reset();
+  renamed.to_directory.reset();
+  return reply_removed(request, renamed.orphan);
+}
+
+}  // namespace
+
+void add_name_operations(fuse_lowlevel_ops& operations) {
+  operations.lookup = serve<look_up>;
+  operations.forget = forget;
+  operations.forget_multi = forget_many;
+  operations.mknod = serve<make_node>;
+  operations.mkdir = serve<make_directory>;
+  operations.symlink = serve<make_symlink>;
+  operations.create = serve<create>;
+  operations.link = serve<link>;
+  operations.unlink = serve<unlink>;
+  operations.rmdir = serve<remove_directory>;
+  operations.rename = serve<move>;
+}
+
+}  // namespace safius::fs

@@ -1,0 +1,84 @@
+#include "fs/inode_check.h"
+
+#include "common/log.h"
+#include "fs/file_type.h"
+
+namespace safius::fs {
+namespace {
+
+bool is_time(WallTime time) { return time.nanoseconds < 1'000'000'000; }
+
+// These return null if all is well.
+const char* problem_of_attributes(const Inode& inode) {
+  const Attributes& attributes = inode.attributes();
+  if ((attributes.mode & ~(S_IFMT | 07777)) != 0 || !is_link_type(link_type_of(attributes.mode))) {
+    return "its mode is invalid";
+  }
+  if (attributes.uid == UINT32_MAX || attributes.gid == UINT32_MAX) return "its owner is invalid";
+  if (attributes.device > UINT32_MAX) return "its device number is invalid";
+  if (!is_time(attributes.accessed) || !is_time(attributes.modified) ||
+      !is_time(attributes.changed)) {
+    return "one of its times is invalid";
+  }
+  const uint32_t least = inode.is_orphan() ? 0 : S_ISDIR(attributes.mode) ? 2 : 1;
+  if (attributes.links < least || attributes.links > kMaxLinks) return "its link count is invalid";
+  return nullptr;
+}
+
+const char* problem_of_shape(const Inode& inode) {
+  if (inode.size() > kMaxFileBytes) return "it is too large";
+  switch (inode.attributes().mode & S_IFMT) {
+    case S_IFREG:
+      return nullptr;
+    case S_IFDIR:
+      if (is_rename_lock(inode.attributes().parent)) return "its parent is not an inode";
+      return inode.record_bytes() == kPageBytes ? nullptr : "its pages have the wrong size";
+    case S_IFLNK:
+      if (inode.size() == 0 || inode.size() > kMaxSymlinkBytes) return "its target's size is wrong";
+      return nullptr;
+    default:
+      return inode.size() == 0 ? nullptr : "it is a special file with contents";
+  }
+}
+
+}  // namespace
+
+Failure malformed(InodeNumber inode, std::string_view problem) {
+  Failure failure = fail(Errc::kCorrupt, "inode {} is malformed: {}", raw(inode), problem);
+  log::error("{}", failure.value().message);
+  return failure;
+}
+
+Result<Pin> pin_inode(VolumeManager& manager, InodeNumber inode, LockMode mode) {
+  if (is_rename_lock(inode)) return fail(Errc::kStale, "there is no inode {}", raw(inode));
+  ASSIGN(Pin pin, manager.pin(inode, mode));
+  if (const char* problem = problem_of_attributes(*pin)) return malformed(inode, problem);
+  if (const char* problem = problem_of_shape(*pin)) return malformed(inode, problem);
+  return pin;
+}
+
+Result<Pin> pin_directory(VolumeManager& manager, InodeNumber inode, LockMode mode) {
+  ASSIGN(Pin pin, pin_inode(manager, inode, mode));
+  if (!S_ISDIR(pin->attributes().mode)) {
+    return fail(Errc::kNotDirectory, "inode {} is not a directory", raw(inode));
+  }
+  return pin;
+}
+
+Status check_child(InodeNumber directory, FilegroupId filegroup, Link link, const Inode& child) {
+  if (child.is_orphan()) return malformed(directory, "an entry names a deleted inode");
+  if (link_type_of(child.attributes().mode) != link.type) {
+    return malformed(directory, "an entry's type is not that of its inode");
+  }
+  // With one parent for each directory, no path can come back to where it has been.
+  if (link.type == kDirectoryType && child.attributes().parent != directory) {
+    return malformed(directory, "an entry names a directory that has another parent");
+  }
+  // Otherwise a writer of one filegroup could have us unlink a file of another.
+  if (link.type != kDirectoryType && child.filegroup() != filegroup) {
+    return malformed(directory, "an entry names a file of another filegroup");
+  }
+  return {};
+}
+
+}  // namespace safius::fs

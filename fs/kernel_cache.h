@@ -1,0 +1,140 @@
+#pragma once
+
+#include <sys/stat.h>
+
+#include <cstdint>
+#include <mutex>
+#include <unordered_map>
+
+#include "nbd_volmgr/volume_manager.h"
+
+namespace safius::fs {
+
+// Messages to the kernel. Each also makes it ignore the attributes in replies that are on their way
+// for that inode.
+class KernelNotifier {
+ public:
+  virtual ~KernelNotifier() = default;
+
+  // These two take no lock that a request can hold.
+  virtual void drop_attributes(InodeNumber inode) = 0;
+  virtual void raise_size(InodeNumber inode, uint64_t size) = 0;
+  // Waits for reads and writes of those pages, so it needs that the caller holds no pin. A `length`
+  // of 0 reaches to the end.
+  virtual void drop_pages(InodeNumber inode, uint64_t offset, uint64_t length) = 0;
+};
+
+// An inode as seen under a pin, for a reply that is sent after the pin has gone.
+struct Sighting {
+  struct stat status {};
+  uint64_t stamp = 0;
+  Instant valid_until;           // of the attributes
+  bool has_stale_pages = false;  // the kernel may hold bytes that another fileserver has replaced
+  bool must_be_applied = false;  // the kernel would go wrong if it ignored these attributes
+  bool drops_pages = false;      // the kernel drops its pages by itself on applying them
+
+  InodeNumber inode() const { return InodeNumber{status.st_ino}; }
+};
+
+// What the kernel knows of each inode, and for how long it has been told that it may rely on that.
+// A time-out is a promise: the lock behind it stays here until it has run out or been withdrawn.
+// A recalled inode is contended for a while and gets no promises, so that mounts which take turns
+// never wait for one. Thread-safe.
+//
+// `thread` is the kernel's id for the thread that made a request.
+class KernelCache : public CacheObserver {
+ public:
+  static constexpr Duration kAttributeTimeout = std::chrono::seconds(1);
+  static constexpr Duration kEntryTimeout = std::chrono::milliseconds(250);
+  static constexpr Duration kContendedTime = std::chrono::seconds(10);
+  // How long the kernel is given to take a reply in, and to round a time-out up.
+  static constexpr Duration kSettleTime = std::chrono::milliseconds(50);
+
+  KernelCache(VolumeManager& manager, KernelNotifier& kernel, InodeNumber root);
+
+  // Under a pin. see_linked() also counts one of the kernel's references, which forget() returns.
+  Sighting see(const Inode& inode, uint32_t thread);
+  Sighting see_linked(const Inode& inode, InodeNumber directory, uint32_t thread);
+  // Under a pin, for a reply that carries no attributes. Only fit for drop_stale_pages().
+  Sighting see_for_open(const Inode& inode);
+  // Under a pin on a directory: until when what it now holds can be promised.
+  Instant see_entries() const { return deadline(kEntryTimeout); }
+
+  // The time-outs for a reply, which must be sent at once.
+  Duration promise_attributes(const Sighting& sighting);
+  Duration promise_entry(InodeNumber directory, Instant valid_until);
+  // Under pins on both. The kernel keeps an entry's time-out when it renames it.
+  void entries_moved(InodeNumber one_directory, InodeNumber other_directory);
+  // Under a pin. The kernel keeps ACLs until it next asks for attributes or is told to drop them.
+  void acl_sent(InodeNumber inode);
+  void acls_dropped(InodeNumber inode);
+  bool is_contended(InodeNumber inode);
+
+  // Under a pin: the kernel may read pages of `inode` from now on.
+  void pages_wanted(const Inode& inode);
+  // Under an exclusive pin, after a change that the kernel's pages will follow. Returns whether it
+  // may have any.
+  bool pages_changed(const Inode& inode, uint64_t stamp_before);
+  // With no pin held. It costs the reply its attributes, apart from a size that has grown.
+  void drop_stale_pages(const Sighting& sighting, uint32_t thread);
+
+  // Open files are numbered in order. Those opened before a loss are no longer usable.
+  uint64_t next_open_number();
+  Status check_open_number(InodeNumber inode, uint64_t number);
+
+  // An orphan is reaped once the kernel has forgotten it.
+  void orphaned(InodeNumber inode);
+  void forget(InodeNumber inode, uint64_t references);
+  void forget_all();
+
+  Instant on_recall(InodeNumber inode, LockMode keep) override;
+  void on_loss(InodeNumber inode) override;
+
+ private:
+  struct Node {
+    uint64_t references = 0;
+    uint64_t first_usable_open = 0;
+
+    Instant attributes_sent;
+    Instant attributes_until;
+    Instant entries_until;
+    Instant contended_until;
+
+    // What the kernel was last told.
+    uint64_t size = 0;
+    WallTime modified;
+    uint32_t mode = 0;
+    uint32_t uid = 0;
+    uint32_t gid = 0;
+
+    // The last reply that had to be applied, which an invalidation must not overtake.
+    uint32_t vital_thread = 0;
+    Instant vital_sent;
+
+    uint64_t page_stamp = 0;  // the contents that the kernel's pages belong to
+    bool has_pages = false;
+    bool has_lost_pages = false;
+    bool has_acls = false;
+    bool is_orphan = false;
+
+    bool has_stale_pages(uint64_t stamp) const {
+      return has_pages && (has_lost_pages || page_stamp != stamp);
+    }
+  };
+  static_assert(sizeof(Node) <= 128);
+
+  Instant deadline(Duration timeout) const;
+  Node* find(InodeNumber inode);
+  void compare_pages(Node& node, Sighting& sighting, uint32_t thread);
+
+  VolumeManager& manager_;
+  Clock& clock_;
+  KernelNotifier& kernel_;
+  const InodeNumber root_;
+
+  std::mutex mutex_;
+  std::unordered_map<InodeNumber, Node> nodes_;
+  uint64_t opens_ = 0;
+};
+
+}  // namespace safius::fs
