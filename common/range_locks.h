@@ -22,6 +22,10 @@ struct RangeLock {
   uint32_t pid = 0;
 };
 
+bool same_owner(const RangeLock& a, const RangeLock& b);
+// Whether `held` stands in the way of `wanted`.
+bool conflicts(const RangeLock& held, const RangeLock& wanted);
+
 // The advisory locks on one inode, with the splitting and merging rules of fcntl(2).
 // Not thread-safe.
 class RangeLocks {

@@ -1,0 +1,201 @@
+#include "lhashd/committing.h"
+
+#include <algorithm>
+#include <map>
+
+#include "common/limits.h"
+#include "lhashd/commit_payload.h"
+#include "lhashd/filegroups.h"
+#include "lhashd/locking.h"
+
+namespace safius::lhashd {
+namespace {
+
+using Fate = LockTable::Fate;
+
+bool is_new(const InodeChange& change) { return change.old_incarnation == 0; }
+
+Result<Parties> parties_of(Core& core, const Connection& connection) {
+  const std::lock_guard lock(core.mutex);
+  ASSIGN(const auto mount, attached_mount(connection));
+  ASSIGN(const UserId user, core.rules.user_of(mount->row.key));
+  if (user != mount->row.user) return fail(Errc::kDenied, "this key now acts for another user");
+  return Parties{core.config.site, core.config.storaged_key, mount->row.key, user,
+                 mount->row.nonce};
+}
+
+// Writes `batch` with the receipts and the mount's new progress.
+Status write_progress(Core& core, MountId mount, std::span<const VerifiedReceipt> receipts,
+                      ProgressRow& progress, Batch& batch) {
+  return core.evidence.keep(receipts, batch, [&](uint64_t added) {
+    progress.tally.grants += added;
+    batch.put(key_of(Table::kProgress, mount), encode_row(progress));
+  });
+}
+
+// Turns a commit's changes into edits of the journal. The inodes are pinned, so their rows stand
+// still.
+class CommitBuilder {
+ public:
+  CommitBuilder(Core& core, const Mount& mount)
+      : progress(mount.progress), core_(core), mount_(mount) {}
+
+  Status add(const InodeChange& change) {
+    ASSIGN(const FilegroupRow* filegroup, writable_filegroup(change.filegroup));
+    const std::string key = key_of(Table::kInodes, change.inode);
+    if (is_new(change)) {
+      const uint64_t counter = static_cast<uint32_t>(raw(change.inode));
+      progress.next_counter = std::max(progress.next_counter, counter + 1);
+    } else {
+      TRY(take_old_row(change, key));
+    }
+    if (change.state != InodeState::kDeleted) {
+      put_new_row(change, key);
+    } else if (!is_new(change)) {
+      batch.erase(key);
+    }
+    if (change.inode != filegroup->top) return {};
+    return follow_top_inode(mount_.id, change, *filegroup, batch);
+  }
+
+  Batch batch;
+  ProgressRow progress;
+
+ private:
+  Result<const FilegroupRow*> writable_filegroup(FilegroupId id) {
+    if (const auto known = filegroups_.find(id); known != filegroups_.end()) return &known->second;
+    ASSIGN(auto row, find_row<FilegroupRow>(core_.journal, key_of(Table::kFilegroups, id)));
+    if (!row || core_.rules.access(id, mount_.row.user) < Access::kWrite) {
+      return fail(Errc::kDenied, "{} may not write to filegroup {}; ask its owner",
+                  mount_.user_name, raw(id));
+    }
+    return &(filegroups_[id] = std::move(*row));
+  }
+
+  Status take_old_row(const InodeChange& change, const std::string& key) {
+    ASSIGN(const auto old, find_row<InodeRow>(core_.journal, key));
+    if (!old || old->idata.incarnation != change.old_incarnation ||
+        old->idata.address != change.old_address || old->idata.filegroup != change.filegroup) {
+      return fail(Errc::kFenced, "inode {:#x} has moved on from what this commit replaces",
+                  raw(change.inode));
+    }
+    const bool keeps_block = change.state != InodeState::kDeleted && !brings_new_block(change);
+    if (keeps_block && change.new_size != old->idata.size) {
+      return fail(Errc::kInvalid, "inode {:#x} keeps its block but not its size",
+                  raw(change.inode));
+    }
+    --progress.tally.inodes;
+    if (old->orphan_of != MountId{}) {
+      --progress.tally.orphans;
+      batch.erase(key_of(Table::kOrphans, old->orphan_of, change.inode));
+    }
+    return {};
+  }
+
+  void put_new_row(const InodeChange& change, const std::string& key) {
+    InodeRow row{
+        {change.new_address, change.new_size, change.old_incarnation + 1, change.filegroup}};
+    ++progress.tally.inodes;
+    if (change.state == InodeState::kOrphan) {
+      row.orphan_of = mount_.id;
+      ++progress.tally.orphans;
+      batch.put(key_of(Table::kOrphans, mount_.id, change.inode), "");
+    }
+    batch.put(key, encode_row(row));
+  }
+
+  Core& core_;
+  const Mount& mount_;
+  std::map<FilegroupId, FilegroupRow> filegroups_;
+};
+
+Status check_txid(const Mount& mount, const Commit& commit) {
+  const uint64_t next = mount.progress.last_txid + 1;
+  if (commit.txid == next) return {};
+  return fail(commit.txid < next ? Errc::kStale : Errc::kInvalid,
+              "the next commit of mount {} is {}, not {}", raw(mount.id), next, commit.txid);
+}
+
+Status check_new_inode(const Mount& mount, InodeNumber inode) {
+  if (creator_of(inode) != mount.id) {
+    return fail(Errc::kDenied, "inode number {:#x} belongs to another mount", raw(inode));
+  }
+  if (static_cast<uint32_t>(raw(inode)) < mount.progress.next_counter) {
+    return fail(Errc::kInvalid, "new inode {:#x} is not above those already committed", raw(inode));
+  }
+  return {};
+}
+
+Status pin_inodes(Core& core, const Connection& connection, const Commit& commit) {
+  const std::lock_guard lock(core.mutex);
+  ASSIGN(const auto mount, reclaimed_mount(core, connection));
+  size_t locks = core.locks.held_count(mount->id);
+  for (const InodeChange& change : commit.changes) {
+    if (is_new(change)) {
+      TRY(check_new_inode(*mount, change.inode));
+      if (++locks > kMaxLocksPerMount) return too_many_locks();
+    } else if (core.locks.mode_of(mount->id, change.inode) != LockMode::kExclusive) {
+      return fail(Errc::kFenced, "mount {} does not hold the exclusive lock on inode {:#x}",
+                  raw(mount->id), raw(change.inode));
+    }
+  }
+  for (const InodeChange& change : commit.changes) core.locks.pin(mount->id, change.inode);
+  return {};
+}
+
+Fate fate_of(const InodeChange& change, bool applied) {
+  if (!applied) return is_new(change) ? Fate::kGone : Fate::kStays;
+  if (change.state == InodeState::kLive) return Fate::kStays;
+  return change.state == InodeState::kOrphan ? Fate::kOrphaned : Fate::kGone;
+}
+
+Result<ProgressRow> write_commit(Core& core, const Mount& mount, const CommitPayload& payload) {
+  CommitBuilder builder(core, mount);
+  for (const InodeChange& change : payload.commit.changes) TRY(builder.add(change));
+  builder.progress.last_txid = payload.commit.txid;
+  builder.progress.last_commit = payload.statement.digest();
+  builder.batch.put(key_of(Table::kSignedCommits, mount.id, payload.commit.txid),
+                    std::string(payload.statement.bytes()));
+  TRY(write_progress(core, mount.id, payload.receipts, builder.progress, builder.batch));
+  return builder.progress;
+}
+
+}  // namespace
+
+Status commit(Core& core, Connection& connection, ByteView payload) {
+  ASSIGN(const Parties parties, parties_of(core, connection));
+  ASSIGN(const CommitPayload verified, verify_commit(parties, payload));
+  ASSIGN(const BusyMount mount, BusyMount::acquire(core, connection));
+  if (verified.statement.digest() == mount->progress.last_commit) return {};
+  TRY(core.journal.writable());
+  TRY(check_txid(*mount, verified.commit));
+  TRY(pin_inodes(core, connection, verified.commit));
+  const Result<ProgressRow> progress = write_commit(core, *mount, verified);
+  // A commit in doubt keeps its inodes pinned: only the reopened journal can say where they are.
+  if (!progress) TRY(core.journal.writable());
+
+  const std::lock_guard lock(core.mutex);
+  for (const InodeChange& change : verified.commit.changes) {
+    core.locks.unpin(mount->id, change.inode, fate_of(change, progress.has_value()));
+  }
+  deliver(core);
+  TRY(progress);
+  mount->progress = *progress;
+  ++core.commits;
+  return {};
+}
+
+Status deposit(Core& core, Connection& connection, ByteView payload) {
+  ASSIGN(const Parties parties, parties_of(core, connection));
+  ASSIGN(const auto receipts, verify_deposit(parties, payload));
+  if (receipts.empty()) return {};
+  ASSIGN(const BusyMount mount, BusyMount::acquire(core, connection));
+  ProgressRow progress = mount->progress;
+  Batch batch;
+  TRY(write_progress(core, mount->id, receipts, progress, batch));
+  const std::lock_guard lock(core.mutex);
+  mount->progress = progress;
+  return {};
+}
+
+}  // namespace safius::lhashd

@@ -1,0 +1,29 @@
+#pragma once
+
+#include <chrono>
+#include <string>
+#include <vector>
+
+#include "common/crypto/identity.h"
+#include "common/os/network.h"
+
+namespace safius::lhashd {
+
+inline constexpr Duration kDefaultLease = std::chrono::seconds(15);
+
+inline Status check_lease(Duration lease) {
+  if (lease >= std::chrono::milliseconds(100) && lease <= std::chrono::hours(24)) return {};
+  return fail(Errc::kInvalid, "lease must be from 100ms to 24h");
+}
+
+struct Config {
+  SiteId site;
+  Identity identity;
+  std::string state_dir;
+  std::vector<Endpoint> listen;
+  std::vector<Endpoint> storaged;  // tried in order
+  PublicKey storaged_key;
+  Duration lease = kDefaultLease;
+};
+
+}  // namespace safius::lhashd

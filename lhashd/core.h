@@ -1,0 +1,101 @@
+#pragma once
+
+#include <condition_variable>
+#include <cstdint>
+#include <map>
+#include <memory>
+#include <mutex>
+#include <set>
+#include <string>
+#include <vector>
+
+#include "lhashd/config.h"
+#include "lhashd/evidence.h"
+#include "lhashd/lock_table.h"
+#include "lhashd/mount_table.h"
+#include "lhashd/range_table.h"
+#include "lhashd/rule_book.h"
+#include "lhashd/rule_sender.h"
+
+namespace safius::lhashd {
+
+// One client connection. Core::mutex guards `mount` and `closed`.
+struct Connection {
+  const std::shared_ptr<ClientLink> link;
+  std::shared_ptr<Mount> mount;
+  bool closed = false;
+};
+
+struct RangeCall {
+  uint32_t id = 0;
+  InodeNumber inode{};
+  RangeLock lock;
+  RangeTable::Action action = RangeTable::Action::kTry;
+};
+
+// The time after a restart in which mounts reclaim their locks and nobody gets a new one.
+struct Grace {
+  bool active = false;
+  Instant deadline{};
+  std::set<MountId> awaited;
+  std::map<MountId, std::vector<RangeCall>> range_calls;  // put off until it ends
+};
+
+// What the calls share. It lasts from one opening of the journal to its closing, and refers to the
+// constructor's arguments all that time.
+struct Core {
+  Core(const Env& environment, const Config& settings, const Credentials& credentials,
+       Journal& stable_storage);
+
+  const Env env;
+  const Config& config;
+  const Credentials& self;
+  Journal& journal;
+  Evidence evidence;
+  RuleBook rules;
+  RuleSender sender;
+
+  // Held while filegroups are made or forgotten, as rule changes follow one another. No other call
+  // takes it, and it is never taken under `mutex`.
+  std::mutex filegroup_mutex;
+
+  // Guards what follows. It is never held across a write or a signature check. Whatever a mount is
+  // told about locks is posted under it, which puts grants and recalls in order.
+  std::mutex mutex;
+  std::condition_variable changed;  // for every wait on `mutex` but the timer's
+  MountTable mounts;
+  LockTable locks;
+  RangeTable ranges;
+  Grace grace;
+  uint64_t lock_calls = 0;
+  uint64_t commits = 0;
+};
+
+// The connection's mount, unless it has none or has been fenced off. The caller holds Core::mutex.
+Result<std::shared_ptr<Mount>> attached_mount(const Connection& connection);
+// The same, for calls that must follow the last RECLAIM.
+Result<std::shared_ptr<Mount>> reclaimed_mount(Core& core, const Connection& connection);
+
+// Names a mount for people.
+std::string describe(const Mount& mount);
+
+// Owns a mount's `busy` flag, so that no other connection attaches to it. Made and destroyed
+// without Core::mutex.
+class BusyMount {
+ public:
+  // Waits for the flag, and fails as attached_mount() does.
+  static Result<BusyMount> acquire(Core& core, const Connection& connection);
+  BusyMount(BusyMount&&) noexcept = default;
+  ~BusyMount();
+
+  Mount& operator*() const { return *mount_; }
+  Mount* operator->() const { return mount_.get(); }
+
+ private:
+  BusyMount(Core& core, std::shared_ptr<Mount> mount) : core_(core), mount_(std::move(mount)) {}
+
+  Core& core_;
+  std::shared_ptr<Mount> mount_;
+};
+
+}  // namespace safius::lhashd

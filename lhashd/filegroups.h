@@ -1,0 +1,26 @@
+#pragma once
+
+#include <cstdint>
+
+#include "common/statements/commit.h"
+#include "common/wire/lhash.pb.h"
+#include "lhashd/core.h"
+
+// Filegroups, from their making to their forgetting. The caller never holds Core::mutex.
+namespace safius::lhashd {
+
+// Syncs, and on success posts the reply once storaged has granted the rule.
+Status create_filegroup(Core& core, Connection& connection, uint32_t id,
+                        const lhash::CreateFilegroupCall& call);
+Result<lhash::Filegroup> get_filegroup(Core& core, UserId user,
+                                       const lhash::GetFilegroupCall& call);
+Result<lhash::ListFilegroupsReply> list_filegroups(Core& core, UserId user,
+                                                   const lhash::ListFilegroupsCall& call);
+
+// Adds to a commit's batch what follows from a change to the filegroup's top inode.
+Status follow_top_inode(MountId mount, const InodeChange& change, FilegroupRow row, Batch& batch);
+
+// Durably, for a mount that is busy retiring.
+Status forget_topless_filegroups(Core& core, MountId mount);
+
+}  // namespace safius::lhashd

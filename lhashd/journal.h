@@ -1,0 +1,48 @@
+#pragma once
+
+#include <functional>
+#include <optional>
+#include <string>
+#include <string_view>
+#include <utility>
+#include <vector>
+
+#include "common/result.h"
+
+namespace safius::lhashd {
+
+// Edits that a Journal applies in order, all or none.
+struct Batch {
+  struct Edit {
+    std::string key;
+    std::optional<std::string> value;  // none erases the key
+  };
+  std::vector<Edit> edits;
+
+  void put(std::string key, std::string value) {
+    edits.push_back({std::move(key), std::move(value)});
+  }
+  void erase(std::string key) { edits.push_back({std::move(key), std::nullopt}); }
+};
+
+// lhashd's stable storage: an ordered map of byte strings. Thread-safe. Reads see only what is
+// durable.
+class Journal {
+ public:
+  // Returns whether to go on.
+  using Visitor = std::function<Result<bool>(std::string_view key, std::string_view value)>;
+
+  virtual ~Journal() = default;
+
+  virtual Result<std::optional<std::string>> get(std::string_view key) = 0;
+  // Visits, in order, the keys that start with `prefix` and are not below `from`.
+  virtual Status scan(std::string_view prefix, std::string_view from, const Visitor& visit) = 0;
+  // Durable on return; concurrent writes share a sync. A failure is kUnavailable and leaves the
+  // batch in doubt: reads do not see it and later writes fail, but it may be there once the journal
+  // is opened again.
+  virtual Status write(const Batch& batch) = 0;
+  // The error that a write would give because an earlier one failed.
+  virtual Status writable() = 0;
+};
+
+}  // namespace safius::lhashd

@@ -1,0 +1,122 @@
+#include "lhashd/level_journal.h"
+
+#include <mutex>
+#include <vector>
+
+#include "common/limits.h"
+#include "common/log.h"
+#include "common/os/database.h"
+#include "common/text.h"
+
+namespace safius::lhashd {
+namespace {
+
+constexpr uint64_t kProbePieceBytes = 256 * kKiB;
+
+class LevelJournal final : public Journal {
+ public:
+  LevelJournal(std::unique_ptr<Database> database, std::string directory,
+               std::function<void()> on_failure)
+      : database_(std::move(database)),
+        directory_(std::move(directory)),
+        on_failure_(std::move(on_failure)) {}
+
+  Result<std::optional<std::string>> get(std::string_view key) override {
+    return database_->get(key);
+  }
+
+  Status scan(std::string_view prefix, std::string_view from, const Visitor& visit) override {
+    Result<bool> last = true;
+    TRY(database_->scan(prefix, from, [&](std::string_view key, std::string_view value) {
+      last = visit(key, value);
+      return last && *last;
+    }));
+    TRY(last);
+    return {};
+  }
+
+  Status write(const Batch& batch) override {
+    TRY(writable());
+    WriteBatch edits;
+    for (const Batch::Edit& edit : batch.edits) {
+      if (edit.value) {
+        edits.put(edit.key, *edit.value);
+      } else {
+        edits.erase(edit.key);
+      }
+    }
+    const Status written = database_->write(edits, Durability::kSynced);
+    if (written) return {};
+    if (note_failure(written.error())) on_failure_();
+    return writable();
+  }
+
+  Status writable() override {
+    const std::lock_guard lock(mutex_);
+    return health_;
+  }
+
+ private:
+  // Returns whether this failure is the first.
+  bool note_failure(const Error& cause) {
+    const std::lock_guard lock(mutex_);
+    if (!health_) return false;
+    health_ = fail(Errc::kUnavailable,
+                   "lhashd cannot write its state ({}); make room in {} or mend its disk, and "
+                   "lhashd carries on by itself",
+                   cause.message, quote(directory_));
+    log::error("{}", health_.error().message);
+    return true;
+  }
+
+  const std::unique_ptr<Database> database_;
+  const std::string directory_;
+  const std::function<void()> on_failure_;
+  std::mutex mutex_;
+  Status health_;
+};
+
+// LevelDB turns its logs into tables, and copies its manifest, when it opens.
+Result<uint64_t> bytes_to_reopen(Disk& disk, const std::string& directory) {
+  ASSIGN(const auto names, disk.list(directory));
+  uint64_t total = kProbePieceBytes;
+  for (const std::string& name : names) {
+    if (!name.ends_with(".log") && !name.starts_with("MANIFEST")) continue;
+    ASSIGN(const auto file, disk.open(fmt::format("{}/{}", directory, name), OpenMode::kRead));
+    ASSIGN(const uint64_t size, file->size());
+    total += size;
+  }
+  return total;
+}
+
+Status write_probe(Disk& disk, const std::string& path, uint64_t bytes) {
+  ASSIGN(const auto file, disk.open(path, OpenMode::kOpenOrCreate));
+  const std::string piece(kProbePieceBytes, '\xff');
+  const std::vector<ByteView> pieces(bytes / kProbePieceBytes + 1, bytes_of(piece));
+  TRY(file->write_at(0, pieces));
+  return file->sync();
+}
+
+}  // namespace
+
+Result<std::unique_ptr<Journal>> open_level_journal(Disk& disk, const std::string& directory,
+                                                    bool create, std::function<void()> on_failure) {
+  if (create) TRY(disk.make_directories(directory));
+  ASSIGN(auto database, Database::open(disk, directory, create, {}));
+  return std::make_unique<LevelJournal>(std::move(database), directory, std::move(on_failure));
+}
+
+Status check_room_to_reopen(Disk& disk, const std::string& directory) {
+  ASSIGN(const uint64_t bytes, bytes_to_reopen(disk, directory));
+  ASSIGN(const DiskSpace space, disk.space(directory));
+  if (space.free_bytes < bytes) {
+    return fail(Errc::kNoSpace, "{} needs {} free", quote(directory), format_size(bytes));
+  }
+  const std::string path = directory + "/probe";
+  const Status written = write_probe(disk, path, bytes);
+  Status removed = disk.remove(path);
+  TRY(written);
+  return removed;
+}
+
+}  // namespace safius::lhashd

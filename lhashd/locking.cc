@@ -1,0 +1,262 @@
+#include "lhashd/locking.h"
+
+#include "common/limits.h"
+
+namespace safius::lhashd {
+namespace {
+
+using lhash::LockReply;
+using Outcome = LockAnswer::Outcome;
+
+// Keeps a reply that is all HELD within a frame's header.
+constexpr size_t kMaxHolderNamesPerReply = 512;
+
+void fill_idata(const Idata& idata, LockReply::Entry& entry) {
+  if (idata.incarnation == 0) return;
+  lhash::Idata& out = *entry.mutable_idata();
+  out.set_address(idata.address.str());
+  out.set_size(idata.size);
+  out.set_incarnation(idata.incarnation);
+  out.set_filegroup(raw(idata.filegroup));
+}
+
+void fill_entry(const LockAnswer& answer, const Idata& idata, LockReply::Entry& entry) {
+  switch (answer.outcome) {
+    case Outcome::kGranted:
+      entry.set_ticket(answer.ticket);
+      fill_idata(idata, entry);
+      return entry.set_outcome(LockReply::GRANTED);
+    case Outcome::kContended:
+      return entry.set_outcome(LockReply::CONTENDED);
+    case Outcome::kHeld:
+      return entry.set_outcome(LockReply::HELD);
+    case Outcome::kAbsent:
+      return entry.set_outcome(LockReply::ABSENT);
+  }
+}
+
+// The inode may have changed while the request waited, so it is looked up again.
+void post(Core& core, const LockTable::Answered& event) {
+  const auto& [request, answer] = event;
+  const Mount& mount = core.mounts.at(request.mount);
+  Result<Eligibility> found = Eligibility{.outcome = LockReply::GRANTED};
+  if (answer.outcome == Outcome::kGranted) {
+    found = look_up(core, mount, request.inode, request.mode);
+    if (!found || found->outcome != LockReply::GRANTED) {
+      core.locks.release(mount.id, request.inode, LockMode::kNone, answer.ticket);
+    }
+  }
+  if (!mount.link) return;
+  if (!found) return mount.link->post_error(lhash::LOCK, request.call, found.error());
+  LockReply reply;
+  LockReply::Entry& entry = *reply.add_entries();
+  entry.set_outcome(found->outcome);
+  if (found->outcome == LockReply::GRANTED) fill_entry(answer, found->row.idata, entry);
+  if (answer.outcome == Outcome::kHeld) entry.set_holder(describe(core.mounts.at(answer.holder)));
+  mount.link->post_reply(lhash::LOCK, request.call, reply);
+}
+
+void post(Core& core, const LockTable::Recalled& event) {
+  lhash::RecallNotice notice;
+  notice.set_inode(raw(event.inode));
+  notice.set_keep_mode(raw(event.keep));
+  if (const auto& link = core.mounts.at(event.mount).link) link->post_notice(lhash::RECALL, notice);
+}
+
+Status check_room_for_locks(const Core& core, MountId mount, const lhash::LockCall& call) {
+  size_t total = core.locks.held_count(mount) + core.locks.waiting_count(mount);
+  if (total + call.inodes_size() <= kMaxLocksPerMount) return {};
+  for (const uint64_t inode : call.inodes()) {
+    if (core.locks.mode_of(mount, InodeNumber{inode}) == LockMode::kNone) ++total;
+  }
+  if (total > kMaxLocksPerMount) return too_many_locks();
+  return {};
+}
+
+Status queue_request(Core& core, const LockRequest& request) {
+  if (core.locks.waiting_count(request.mount) >= kMaxLocksPerMessage) {
+    return fail(Errc::kLimit, "a mount may have at most {} lock calls waiting",
+                kMaxLocksPerMessage);
+  }
+  core.locks.enqueue(request);
+  return {};
+}
+
+Status answer_lock_call(Core& core, const Mount& mount, uint32_t id, const lhash::LockCall& call,
+                        LockMode mode) {
+  // Every read comes first, so that a failed call has taken no lock.
+  std::vector<Eligibility> rows;
+  for (const uint64_t inode : call.inodes()) {
+    ASSIGN(rows.emplace_back(), look_up(core, mount, InodeNumber{inode}, mode));
+  }
+  LockReply reply;
+  size_t names = 0;
+  for (int i = 0; i < call.inodes_size(); ++i) {
+    const auto& [outcome, row] = rows[i];
+    LockReply::Entry& entry = *reply.add_entries();
+    entry.set_outcome(outcome);
+    if (outcome != LockReply::GRANTED) continue;
+    const LockRequest request{mount.id, InodeNumber{call.inodes(i)}, mode, call.hold(), id};
+    const bool recovering = mount.row.standing == Standing::kRecovered && row.orphan_of == mount.id;
+    const LockAnswer answer = mode == LockMode::kNone ? LockAnswer{.outcome = Outcome::kGranted}
+                                                      : core.locks.try_lock(request, recovering);
+    if (answer.outcome == Outcome::kContended && rows.size() == 1 && !call.no_wait()) {
+      return queue_request(core, request);
+    }
+    fill_entry(answer, row.idata, entry);
+    if (answer.outcome == Outcome::kHeld && names++ < kMaxHolderNamesPerReply) {
+      entry.set_holder(describe(core.mounts.at(answer.holder)));
+    }
+  }
+  mount.link->post_reply(lhash::LOCK, id, reply);
+  return {};
+}
+
+void fill_range(InodeNumber inode, const RangeLock& lock, lhash::RangeLock& out) {
+  out.set_inode(raw(inode));
+  out.set_owner(lock.owner);
+  out.set_is_flock(lock.is_flock);
+  out.set_mode(raw(lock.mode));
+  out.set_first(lock.first);
+  out.set_last(lock.last);
+  out.set_pid(lock.pid);
+  out.set_mount(raw(lock.mount));
+}
+
+Result<RangeTable::Action> parse_action(lhash::RangeLockCall::Action action) {
+  switch (action) {
+    case lhash::RangeLockCall::TRY:
+      return RangeTable::Action::kTry;
+    case lhash::RangeLockCall::TRY_AND_WAIT:
+      return RangeTable::Action::kTryAndWait;
+    case lhash::RangeLockCall::TEST:
+      return RangeTable::Action::kTest;
+    default:
+      return fail(Errc::kUnsupported, "unknown advisory lock action {}", static_cast<int>(action));
+  }
+}
+
+}  // namespace
+
+Status lock_inodes(Core& core, Connection& connection, uint32_t id, const lhash::LockCall& call) {
+  TRY(check_message_size(call.inodes_size()));
+  ASSIGN(const LockMode mode, parse_mode(call.mode()));
+  const std::lock_guard lock(core.mutex);
+  ASSIGN(const auto mount,
+         mode == LockMode::kNone ? attached_mount(connection) : reclaimed_mount(core, connection));
+  ++core.lock_calls;
+  if (mode != LockMode::kNone) TRY(check_room_for_locks(core, mount->id, call));
+  Status answered = answer_lock_call(core, *mount, id, call, mode);
+  deliver(core);
+  return answered;
+}
+
+Status release_locks(Core& core, Connection& connection, const lhash::ReleaseNotice& notice) {
+  TRY(check_message_size(notice.entries_size()));
+  for (const auto& entry : notice.entries()) TRY(parse_mode(entry.keep_mode()));
+  const std::lock_guard lock(core.mutex);
+  ASSIGN(const auto mount, attached_mount(connection));
+  for (const auto& entry : notice.entries()) {
+    core.locks.release(mount->id, InodeNumber{entry.inode()},
+                       static_cast<LockMode>(entry.keep_mode()), entry.ticket());
+  }
+  deliver(core);
+  return {};
+}
+
+Status lock_range(Core& core, Connection& connection, uint32_t id,
+                  const lhash::RangeLockCall& call) {
+  const std::lock_guard lock(core.mutex);
+  ASSIGN(const auto mount, reclaimed_mount(core, connection));
+  RangeCall parsed{.id = id, .inode = InodeNumber{call.lock().inode()}};
+  ASSIGN(parsed.lock, parse_range(mount->id, call.lock()));
+  ASSIGN(parsed.action, parse_action(call.action()));
+  const bool unlocks = parsed.lock.mode == LockMode::kNone;
+  if (!unlocks) TRY(check_range_access(core, *mount, parsed.inode));
+  if (core.grace.active && (!unlocks || core.grace.range_calls.contains(mount->id))) {
+    std::vector<RangeCall>& waiting = core.grace.range_calls[mount->id];
+    if (waiting.size() >= kMaxLocksPerMessage) {
+      return fail(Errc::kLimit, "a mount may have at most {} advisory lock calls waiting",
+                  kMaxLocksPerMessage);
+    }
+    waiting.push_back(parsed);
+    return {};
+  }
+  answer_range_call(core, *mount, parsed);
+  deliver(core);
+  return {};
+}
+
+void deliver(Core& core) {
+  for (auto events = core.locks.take_events(); !events.empty(); events = core.locks.take_events()) {
+    for (const LockTable::Event& event : events) {
+      std::visit([&](const auto& known) { post(core, known); }, event);
+    }
+  }
+  for (const auto& [id, inode] : core.ranges.take_wakeups()) {
+    lhash::RangeFreedNotice notice;
+    notice.set_inode(raw(inode));
+    if (const auto& link = core.mounts.at(id).link) link->post_notice(lhash::RANGE_FREED, notice);
+  }
+}
+
+void answer_range_call(Core& core, const Mount& mount, const RangeCall& call) {
+  const auto conflict = core.ranges.apply(call.inode, call.lock, call.action);
+  if (!conflict) return mount.link->post_error(lhash::RANGE_LOCK, call.id, conflict.error());
+  lhash::RangeLockReply reply;
+  if (*conflict) fill_range(call.inode, **conflict, *reply.mutable_conflict());
+  mount.link->post_reply(lhash::RANGE_LOCK, call.id, reply);
+}
+
+Result<Eligibility> look_up(Core& core, const Mount& mount, InodeNumber inode, LockMode mode) {
+  if (is_rename_lock(inode)) {
+    const FilegroupId filegroup{static_cast<uint32_t>(raw(inode))};
+    const bool writes = core.rules.access(filegroup, mount.row.user) >= Access::kWrite;
+    return Eligibility{.outcome = writes ? LockReply::GRANTED : LockReply::DENIED};
+  }
+  ASSIGN(const auto row, find_row<InodeRow>(core.journal, key_of(Table::kInodes, inode)));
+  if (!row || (row->orphan_of != MountId{} && row->orphan_of != mount.id)) return Eligibility{};
+  const Access needed = mode == LockMode::kExclusive ? Access::kWrite : Access::kRead;
+  if (core.rules.access(row->idata.filegroup, mount.row.user) < needed) {
+    return Eligibility{.outcome = LockReply::DENIED};
+  }
+  return Eligibility{LockReply::GRANTED, *row};
+}
+
+Status check_range_access(Core& core, const Mount& mount, InodeNumber inode) {
+  ASSIGN(const Eligibility found, look_up(core, mount, inode, LockMode::kShared));
+  if (found.outcome == LockReply::DENIED) {
+    return fail(Errc::kDenied, "{} may not read inode {:#x}", mount.user_name, raw(inode));
+  }
+  // A mount's own new inode need not be committed yet.
+  if (found.outcome == LockReply::ABSENT && creator_of(inode) != mount.id) {
+    return fail(Errc::kStale, "inode {:#x} has been removed", raw(inode));
+  }
+  return {};
+}
+
+Result<LockMode> parse_mode(uint32_t mode) {
+  if (mode > raw(LockMode::kExclusive)) return fail(Errc::kInvalid, "unknown lock mode {}", mode);
+  return static_cast<LockMode>(mode);
+}
+
+Result<RangeLock> parse_range(MountId mount, const lhash::RangeLock& message) {
+  ASSIGN(const LockMode mode, parse_mode(message.mode()));
+  if (message.first() > message.last() || message.last() > RangeLock::kEnd) {
+    return fail(Errc::kInvalid, "{} to {} is not a range of a file", message.first(),
+                message.last());
+  }
+  return RangeLock{mount,           message.owner(), message.is_flock(), mode,
+                   message.first(), message.last(),  message.pid()};
+}
+
+Status check_message_size(int locks) {
+  if (static_cast<size_t>(locks) <= kMaxLocksPerMessage) return {};
+  return fail(Errc::kLimit, "a message may name at most {} locks; split it", kMaxLocksPerMessage);
+}
+
+Failure too_many_locks() {
+  return fail(Errc::kLimit, "a mount may hold at most {} locks; release some", kMaxLocksPerMount);
+}
+
+}  // namespace safius::lhashd

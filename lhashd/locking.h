@@ -1,0 +1,37 @@
+#pragma once
+
+#include <cstdint>
+
+#include "common/wire/lhash.pb.h"
+#include "lhashd/core.h"
+
+// The calls about inode locks and advisory locks. None of them waits: those that cannot be answered
+// yet are answered by a later deliver(). On success a call has posted its reply, or will.
+namespace safius::lhashd {
+
+Status lock_inodes(Core& core, Connection& connection, uint32_t id, const lhash::LockCall& call);
+Status release_locks(Core& core, Connection& connection, const lhash::ReleaseNotice& notice);
+Status lock_range(Core& core, Connection& connection, uint32_t id,
+                  const lhash::RangeLockCall& call);
+
+// The caller of the rest holds Core::mutex.
+
+// Posts what the lock tables have to tell. Must follow every change to them, under the same lock.
+void deliver(Core& core);
+void answer_range_call(Core& core, const Mount& mount, const RangeCall& call);
+
+// What the i-tbl and the rules say to a request.
+struct Eligibility {
+  lhash::LockReply::Outcome outcome = lhash::LockReply::ABSENT;  // or GRANTED or DENIED
+  InodeRow row;                                                  // all zeros for a rename lock
+};
+Result<Eligibility> look_up(Core& core, const Mount& mount, InodeNumber inode, LockMode mode);
+// kStale or kDenied unless the mount may set advisory locks on the inode.
+Status check_range_access(Core& core, const Mount& mount, InodeNumber inode);
+
+Result<LockMode> parse_mode(uint32_t mode);
+Result<RangeLock> parse_range(MountId mount, const lhash::RangeLock& message);
+Status check_message_size(int locks);
+Failure too_many_locks();
+
+}  // namespace safius::lhashd
