@@ -52,13 +52,6 @@ std::string lower_case(std::string_view text) {
   return lower;
 }
 
-Result<bool> parse_boolean(std::string_view text) {
-  const std::string word = lower_case(text);
-  if (word == "true" || word == "yes" || word == "on" || word == "1") return true;
-  if (word == "false" || word == "no" || word == "off" || word == "0") return false;
-  return fail(Errc::kInvalid, "{} is neither true nor false", quote(text));
-}
-
 Result<uint64_t> parse_number(std::string_view text) {
   uint64_t number = 0;
   const auto [end, error] = std::from_chars(text.begin(), text.end(), number);
@@ -95,6 +88,13 @@ Result<std::string> read_value(std::string_view text) {
 }
 
 }  // namespace
+
+Result<bool> parse_boolean(std::string_view text) {
+  const std::string word = lower_case(text);
+  if (word == "true" || word == "yes" || word == "on" || word == "1") return true;
+  if (word == "false" || word == "no" || word == "off" || word == "0") return false;
+  return fail(Errc::kInvalid, "{} is neither true nor false", quote(text));
+}
 
 struct Options::Impl {
   void add(std::string_view name, const char* placeholder, std::string_view help, Setter set,
@@ -248,6 +248,12 @@ void Options::path(std::string_view name, std::string* value, std::string_view h
     ASSIGN(*value, resolve(word, base));
     return {};
   });
+}
+
+void Options::custom(std::string_view name, std::function<Status(std::string_view)> set,
+                     std::string_view help) {
+  impl_->add(name, "VALUE", help,
+             [set = std::move(set)](std::string_view text, const Path&) { return set(text); });
 }
 
 void Options::endpoints(std::string_view name, std::vector<Endpoint>* values,

@@ -2,6 +2,7 @@
 
 #include <chrono>
 #include <cstdint>
+#include <functional>
 #include <memory>
 #include <span>
 #include <string>
@@ -39,6 +40,9 @@ class Options {
   // Paths come out absolute. In a file, a relative one starts from that file's directory.
   void path(std::string_view name, std::string* value, std::string_view help);
   void endpoints(std::string_view name, std::vector<Endpoint>* values, std::string_view help);
+  // For a value with rules of its own.
+  void custom(std::string_view name, std::function<Status(std::string_view)> set,
+              std::string_view help);
 
   // Returns the words that are not options.
   Result<std::vector<std::string>> parse_arguments(std::span<const std::string> arguments);
@@ -54,6 +58,8 @@ class Options {
   struct Impl;
   std::unique_ptr<Impl> impl_;
 };
+
+Result<bool> parse_boolean(std::string_view text);
 
 // `value` as a configuration file must spell it, in quotes if need be. It holds no line break.
 std::string spell_setting(std::string_view value);

@@ -14,8 +14,8 @@
 
 namespace safius {
 
-class BlockReader;
 class Content;
+class Transaction;
 class Update;
 
 inline constexpr uint32_t kFileRecordBytes = 128 * kKiB;
@@ -60,7 +60,7 @@ struct Extent {
 // Whatever loads blocks can fail with kCorrupt, which it also logs, or with kInterrupted.
 class Inode : public std::enable_shared_from_this<Inode> {
  public:
-  Inode(InodeNumber number, FilegroupId filegroup, std::unique_ptr<Content> content);
+  Inode(InodeNumber number, const Idata& idata, std::unique_ptr<Content> content);
   ~Inode();
 
   InodeNumber number() const { return number_; }
@@ -101,17 +101,21 @@ class Inode : public std::enable_shared_from_this<Inode> {
   friend class Committer;
   friend class InodeCodec;
   friend class InodeTable;
-  friend class Reaper;
+  friend class Trimmer;
   friend class Transaction;
-  friend class VolumeManager;
+
+  Transaction& change_in(Update& update);
+  size_t memory_bytes() const;
 
   const InodeNumber number_;
   const FilegroupId filegroup_;
   Attributes attributes_;
   Xattrs xattrs_;
   std::unique_ptr<Content> content_;
+  Idata committed_;  // only the committer uses it
   bool is_orphan_ = false;
-  bool is_deleted_ = false;
+  bool is_being_reaped_ = false;
+  std::atomic<bool> is_deleted_ = false;
   std::atomic<uint64_t> changed_in_ = 0;    // the latest transaction that changed it
   std::atomic<bool> is_discarded_ = false;  // its lock or its changes were lost
 };

@@ -22,6 +22,7 @@ class Volume {
   uint64_t size() const { return pin_->size(); }
   uint32_t block_bytes() const { return pin_->record_bytes(); }
   uint64_t allocated_bytes() const { return pin_->allocated_bytes(); }
+  uint64_t stamp() const { return pin_->stamp(); }
   bool writable() const { return writable_; }
 
   Status read(uint64_t offset, MutableBytes out);

@@ -1,5 +1,6 @@
 #pragma once
 
+#include <atomic>
 #include <cstdint>
 #include <functional>
 #include <initializer_list>
@@ -17,6 +18,8 @@
 #include "nbd_volmgr/update.h"
 
 namespace safius {
+
+struct Fileserver;
 
 // For a front end that lets another cache, such as the kernel's, answer for it. Calls come from the
 // volume manager's own threads; they must not wait, nor call back into it.
@@ -114,9 +117,11 @@ class VolumeManager {
                                      const std::function<void(Update&, Inode&)>& shape_top);
 
  private:
-  struct Parts;
-  explicit VolumeManager(std::unique_ptr<Parts> parts);
-  std::unique_ptr<Parts> parts_;
+  explicit VolumeManager(std::unique_ptr<Fileserver> parts);
+  Result<InodeNumber> new_inode_number();
+
+  std::unique_ptr<Fileserver> parts_;
+  std::atomic<uint64_t> inodes_made_ = 0;
 };
 
 }  // namespace safius

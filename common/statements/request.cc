@@ -47,8 +47,8 @@ std::string Request::encode(const SiteId& site) const {
   return writer.take();
 }
 
-Result<Request> Request::verify(const SiteId& site, const Signed& statement) {
-  ByteReader reader(statement.body());
+Result<Request> Request::decode(const SiteId& site, std::string_view body) {
+  ByteReader reader(body);
   TRY(read_preamble(reader, Kind::kRequest, site));
   Request request{reader.get<UserId>(), reader.get<PublicKey>(), reader.get<Nonce>(),
                   reader.get<uint64_t>()};
@@ -63,6 +63,11 @@ Result<Request> Request::verify(const SiteId& site, const Signed& statement) {
   }
   if (request.user == UserId{}) return malformed("it names no user");
   if (request.next_count() < request.first_count) return malformed("its counts overflow");
+  return request;
+}
+
+Result<Request> Request::verify(const SiteId& site, const Signed& statement) {
+  ASSIGN(Request request, decode(site, statement.body()));
   TRY(statement.check_signature(request.signer, "request"));
   return request;
 }

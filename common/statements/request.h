@@ -43,6 +43,8 @@ struct Request {
   uint64_t next_count() const { return first_count + operations.size(); }
 
   std::string encode(const SiteId& site) const;
+  // Checks the layout alone.
+  static Result<Request> decode(const SiteId& site, std::string_view body);
   // Checks the layout and that `signer` signed it. Whether `signer` may act for `user` is for the
   // Rules to say.
   static Result<Request> verify(const SiteId& site, const Signed& statement);

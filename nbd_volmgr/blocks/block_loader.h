@@ -1,0 +1,37 @@
+#pragma once
+
+#include <memory>
+#include <span>
+
+#include "nbd_volmgr/blocks/block_cache.h"
+#include "nbd_volmgr/blocks/storage_pool.h"
+#include "nbd_volmgr/blocks/witness.h"
+
+namespace safius {
+
+// Loads ciphertext from storaged and checks it against its address. No byte from the store reaches
+// the rest of the fileserver by another way. Damage is kCorrupt, naming the block and the cause.
+// Thread-safe.
+class BlockLoader {
+ public:
+  BlockLoader(const SiteId& site, StoragePool& pool, const Witness& witness)
+      : site_(site), pool_(pool), witness_(witness) {}
+
+  // All of `blocks` or an error. They must fit one message.
+  Result<std::shared_ptr<const BlockGroup>> load(std::span<const BlockRef> blocks);
+
+  struct Chunks {
+    Buffer payload;
+    ByteView bytes;  // within `payload`
+  };
+  Result<Chunks> load_chunks(const BlockRef& block, uint32_t first_chunk, uint32_t count);
+
+ private:
+  Result<Buffer> fetch(std::span<const BlockRef> blocks, uint32_t first_chunk, uint32_t count);
+
+  const SiteId site_;
+  StoragePool& pool_;
+  const Witness& witness_;
+};
+
+}  // namespace safius

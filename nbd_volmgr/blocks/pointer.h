@@ -1,0 +1,39 @@
+#pragma once
+
+#include <cstdint>
+
+#include "common/statements/request.h"
+
+namespace safius {
+
+enum class Codec : uint8_t { kNone = 0 };
+
+// How a parent names and opens a data or tree block. A null pointer is a hole.
+struct Pointer {
+  static constexpr size_t kEncodedBytes = 69;
+
+  Address address;
+  SymmetricKey key;
+  uint32_t size = 0;
+  Codec codec = Codec::kNone;
+
+  explicit operator bool() const { return size != 0; }
+
+  void write_to(ByteWriter& writer) const { writer.put(address).put(key).put(size).put(codec); }
+  static Pointer read_from(ByteReader& reader) {
+    return {reader.get<Address>(), reader.get<SymmetricKey>(), reader.get<uint32_t>(),
+            reader.get<Codec>()};
+  }
+};
+
+// The inode that a block is stored for.
+struct Owner {
+  InodeNumber inode{};
+  FilegroupId filegroup{};
+
+  BlockRef ref(const Address& address, uint32_t size) const {
+    return {address, size, inode, filegroup};
+  }
+};
+
+}  // namespace safius

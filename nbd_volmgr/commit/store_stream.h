@@ -1,0 +1,112 @@
+#pragma once
+
+#include <atomic>
+#include <condition_variable>
+#include <deque>
+#include <functional>
+#include <memory>
+#include <mutex>
+#include <optional>
+
+#include "nbd_volmgr/blocks/sealer.h"
+#include "nbd_volmgr/commit/stream_opening.h"
+#include "nbd_volmgr/worker.h"
+
+namespace safius {
+
+// A fileserver's stores and frees on their way to storaged. Blocks stream out unsigned as they are
+// sealed; a thread signs for them in batches, one batch at a time, and adds the frees that the log
+// owes. Blocks stay in memory until granted, and are sent again after a broken connection.
+// Thread-safe.
+class StoreStream final : public BlockSink {
+ public:
+  struct Events {
+    std::function<void()> on_progress;
+    // A try failed for another reason than an outage. The stream keeps trying.
+    std::function<void(const Error&)> on_failure;
+  };
+
+  // `budget_bytes` is the most allowance worth having.
+  StoreStream(const Env& env, const Profile& profile, LocalLog& log, BlockCache& cache,
+              Witness& witness, uint64_t budget_bytes);
+  ~StoreStream();
+
+  // Connects once, and returns the stream's last batch. For use before start().
+  Result<std::optional<Receipt>> connect();
+  void start(UserId user, Events events);
+  void stop();
+
+  void store(std::shared_ptr<const BlockGroup> group, Reuse reuse) override;
+  Status await_if_synchronous() override;
+  size_t max_group_blocks() const override;
+
+  // The number of the next store; see LogState.
+  uint64_t stores_submitted();
+  // Both sign at once, and end early with the error of a failed try.
+  Status await_granted(uint64_t stores);
+  Status await_frees();
+  // The log has frees that it did not have, or room for more receipts.
+  void wake();
+
+  // By space_cost(): what is not granted yet, and how much storaged has promised room for.
+  uint64_t pending_bytes() const { return pending_bytes_; }
+  uint64_t allowance_bytes() const { return allowance_bytes_; }
+  Result<uint64_t> renew_allowance(bool reclaim);
+  // Set while storaged is known to be rolled back.
+  std::optional<Error> rollback();
+
+  // Past this many bytes of receipts, nothing more may be queued until lhashd has them.
+  static constexpr uint64_t kMaxReceiptBytes = 12 * kMiB;
+
+ private:
+  struct Queued {
+    std::shared_ptr<const BlockGroup> group;
+    Reuse reuse;
+    uint64_t cost;
+  };
+  using Lock = std::unique_lock<std::mutex>;
+
+  void run();
+  Status step();
+  Status reconnect();
+  void disconnect();
+  bool await_batch();
+  Status sign_batch();
+  Status send_batch(const Signed& request);
+  Status accept_grant(const Signed& request, std::string_view grant);
+  void send_blocks(const std::shared_ptr<const BlockGroup>& group);
+  void note_failure(const Error& error);
+  template <typename Predicate>
+  Status await(Lock& lock, Predicate done);
+
+  const Env env_;
+  const Profile& profile_;
+  LocalLog& log_;
+  BlockCache& cache_;
+  Witness& witness_;
+  const uint64_t budget_bytes_;
+  UserId user_{};
+  Events events_;
+  std::atomic<uint64_t> pending_bytes_ = 0;
+  std::atomic<uint64_t> allowance_bytes_ = 0;
+  std::atomic<bool> is_rolled_back_ = false;
+
+  std::mutex mutex_;
+  std::condition_variable work_;
+  std::condition_variable progress_;
+  std::unique_ptr<RpcClient> connection_;  // only the stream's thread changes it
+  bool is_open_ = false;                   // stores go out as they come
+  std::optional<Error> store_refusal_;     // on this connection
+  std::deque<Queued> queue_;
+  size_t signed_groups_ = 0;  // at the queue's front, in the request that awaits its grant
+  uint64_t submitted_ = 0;
+  uint64_t granted_ = 0;
+  uint64_t wanted_ = 0;  // somebody waits for the stores below this
+  size_t free_waiters_ = 0;
+  Instant due_ = kNever;
+  uint64_t failures_ = 0;
+  Error failure_{};
+  Worker worker_{mutex_, work_};
+};
+
+}  // namespace safius

@@ -1,0 +1,68 @@
+#include "nbd_volmgr/commit/stream_opening.h"
+
+#include <utility>
+
+#include "common/wire/storage.pb.h"
+
+namespace safius {
+
+Result<std::optional<Receipt>> open_stream(RpcClient& storaged, const Profile& profile,
+                                           LocalLog& log, Witness& witness, Instant deadline) {
+  const SiteId& site = profile.credentials.site;
+  const PublicKey& server = profile.storaged.key;
+  const KnownGrant known = witness.latest();
+  storage::OpenStreamCall call;
+  call.set_nonce(log.nonce().str());
+  call.set_cited_sequence(known.sequence);
+  storage::OpenStreamReply reply;
+  TRY(storaged.call(storage::OPEN_STREAM, call, reply, deadline));
+
+  ASSIGN(const KnownGrant head, KnownGrant::parse(site, server, reply.head_grant()));
+  ASSIGN(const KnownGrant cited, KnownGrant::parse(site, server, reply.cited_grant()));
+  TRY(check_not_rolled_back(known, head, cited));
+  witness.saw(head);
+
+  std::optional<Receipt> last_batch;
+  uint64_t next_count = 0;
+  if (!reply.last_request().empty()) {
+    ASSIGN(Signed subject, Signed::parse(reply.last_request()));
+    ASSIGN(Signed grant, Signed::parse(reply.last_grant()));
+    ASSIGN(const Request request, Request::verify(site, subject));
+    last_batch = {std::move(subject), std::move(grant)};
+    TRY(last_batch->verify(site, server));
+    if (request.signer != profile.credentials.identity.public_key() ||
+        request.nonce != log.nonce()) {
+      return fail(Errc::kCorrupt, "storaged gave another stream's batch as this one's last");
+    }
+    next_count = request.next_count();
+  }
+  if (next_count < log.with_state([](const LogState& state) { return state.next_count; })) {
+    return fail(Errc::kRolledBack,
+                "storaged has been rolled back: it lacks batches that it granted to this "
+                "fileserver; put the current store back");
+  }
+  return last_batch;
+}
+
+Status catch_up(LocalLog& log, const SiteId& site, const std::optional<Receipt>& last_batch) {
+  if (!last_batch) return log.append(LogRecord::kWithdrawn);
+  ASSIGN(const Request last, Request::decode(site, last_batch->subject.body()));
+  auto [next_count, logged] = log.with_state(
+      [](const LogState& state) { return std::pair(state.next_count, state.request); });
+  if (last.next_count() == next_count) return log.append(LogRecord::kWithdrawn);
+
+  if (logged && last.first_count > next_count) {
+    ASSIGN(const Request before, Request::decode(site, logged->body()));
+    if (before.next_count() == last.first_count) {
+      TRY(log.append(LogRecord::kGranted));
+      next_count = last.first_count;
+    }
+  }
+  if (last.first_count != next_count) {
+    return fail(Errc::kStale, "storaged has granted batches that the log knows nothing of");
+  }
+  TRY(log.append(LogRecord::kRequested, last_batch->subject.bytes()));
+  return log.append(LogRecord::kGranted, last_batch->grant.bytes());
+}
+
+}  // namespace safius

@@ -1,0 +1,139 @@
+#include "nbd_volmgr/inode_codec.h"
+
+#include <utility>
+
+#include "common/crypto/cipher.h"
+#include "nbd_volmgr/inode.pb.h"
+#include "nbd_volmgr/tree/content.h"
+
+namespace safius {
+namespace {
+
+void put_time(const WallTime& time, stored::Time& out) {
+  out.set_seconds(time.seconds);
+  out.set_nanoseconds(time.nanoseconds);
+}
+
+WallTime get_time(const stored::Time& time) { return {time.seconds(), time.nanoseconds()}; }
+
+void put_attributes(const Attributes& attributes, stored::Inode& out) {
+  out.set_mode(attributes.mode);
+  out.set_uid(attributes.uid);
+  out.set_gid(attributes.gid);
+  out.set_links(attributes.links);
+  out.set_device(attributes.device);
+  put_time(attributes.accessed, *out.mutable_accessed());
+  put_time(attributes.modified, *out.mutable_modified());
+  put_time(attributes.changed, *out.mutable_changed());
+  out.set_parent(raw(attributes.parent));
+  if (attributes.name_key != SipKey{}) out.set_name_key(attributes.name_key.str());
+}
+
+Attributes get_attributes(const stored::Inode& in) {
+  return {.mode = in.mode(),
+          .uid = in.uid(),
+          .gid = in.gid(),
+          .links = in.links(),
+          .device = in.device(),
+          .accessed = get_time(in.accessed()),
+          .modified = get_time(in.modified()),
+          .changed = get_time(in.changed()),
+          .parent = InodeNumber{in.parent()},
+          .name_key = SipKey::parse(in.name_key()).value_or(SipKey{})};
+}
+
+Result<Xattrs> get_xattrs(const stored::Inode& in) {
+  Xattrs xattrs;
+  size_t bytes = 0;
+  for (const stored::Xattr& xattr : in.xattrs()) {
+    bytes += xattr_cost(xattr.name(), xattr.value());
+    if (bytes > kMaxXattrBytes || !xattrs.emplace(xattr.name(), xattr.value()).second) {
+      return fail(Errc::kCorrupt, "its extended attributes are too large or repeat a name");
+    }
+  }
+  return xattrs;
+}
+
+}  // namespace
+
+std::string InodeCodec::context(InodeNumber number, FilegroupId filegroup, uint32_t epoch) const {
+  return start_layout(Kind::kInode, site_).put(number).put(filegroup).put(epoch).take();
+}
+
+Result<std::shared_ptr<Inode>> InodeCodec::load(InodeNumber number, const Idata& idata) {
+  ASSIGN(const auto keys, keyring_.keys_of(idata.filegroup));
+  ASSIGN(const CachedBlock block, reader_.get(idata.address, idata.size));
+  auto inode = decode(number, idata, block.bytes, *keys);
+  if (inode) return inode;
+  return fail(Errc::kCorrupt, "block {} is malformed: {}", idata.address.hex(),
+              inode.error().message);
+}
+
+Result<std::shared_ptr<Inode>> InodeCodec::decode(InodeNumber number, const Idata& idata,
+                                                  ByteView block, const FilegroupKeys& keys) {
+  ByteReader reader(block);
+  const auto version = reader.get<uint16_t>();
+  const auto epoch = reader.get<uint32_t>();
+  if (version != kFormatVersion) {
+    return fail(Errc::kCorrupt, "it has format {}, and this version reads {}", version,
+                kFormatVersion);
+  }
+  if (epoch == 0 || epoch > keys.size())
+    return fail(Errc::kCorrupt, "it names key epoch {}", epoch);
+  ASSIGN(const std::string plaintext,
+         open_box(keys[epoch - 1], bytes_of(context(number, idata.filegroup, epoch)),
+                  reader.take(reader.remaining())));
+
+  stored::Inode in;
+  if (!in.ParseFromString(plaintext)) return fail(Errc::kCorrupt, "it is not an inode");
+  if (in.required_features() != 0) {
+    return fail(Errc::kCorrupt, "it needs features {:#x}, which this version lacks",
+                in.required_features());
+  }
+  ASSIGN(auto content,
+         Content::open(reader_, {number, idata.filegroup},
+                       {in.size(), in.allocated_bytes(), in.stamp(), in.record_bytes(),
+                        std::move(*in.mutable_root()), std::move(*in.mutable_inline_bytes())}));
+  auto inode = std::make_shared<Inode>(number, idata, std::move(content));
+  inode->attributes_ = get_attributes(in);
+  inode->is_orphan_ = in.is_orphan();
+  ASSIGN(inode->xattrs_, get_xattrs(in));
+  return inode;
+}
+
+Result<std::shared_ptr<Inode>> InodeCodec::make_empty(InodeNumber number, const Idata& idata,
+                                                      uint32_t record_bytes, uint64_t size) {
+  TRY(keyring_.keys_of(idata.filegroup));
+  ASSIGN(auto content, Content::open(reader_, {number, idata.filegroup},
+                                     {.size = size, .record_bytes = record_bytes}));
+  return std::make_shared<Inode>(number, idata, std::move(content));
+}
+
+std::string InodeCodec::seal(const Inode& inode) {
+  ContentState content = inode.content_->sealed_state();
+  stored::Inode out;
+  out.set_is_orphan(inode.is_orphan_);
+  out.set_size(content.size);
+  out.set_allocated_bytes(content.allocated_bytes);
+  out.set_stamp(content.stamp);
+  out.set_record_bytes(content.record_bytes);
+  out.set_root(std::move(content.root));
+  out.set_inline_bytes(std::move(content.inline_bytes));
+  put_attributes(inode.attributes_, out);
+  for (const auto& [name, value] : inode.xattrs_) {
+    stored::Xattr& xattr = *out.add_xattrs();
+    xattr.set_name(name);
+    xattr.set_value(value);
+  }
+
+  // Whoever loaded or made the inode fetched the keys.
+  const auto keys = keyring_.cached_keys_of(inode.filegroup());
+  INVARIANT(keys != nullptr);
+  const auto epoch = static_cast<uint32_t>(keys->size());
+  const std::string box =
+      seal_box(keys->back(), bytes_of(context(inode.number(), inode.filegroup(), epoch)),
+               bytes_of(out.SerializeAsString()), random_);
+  return ByteWriter(box.size() + 6).put(kFormatVersion).put(epoch).append(box).take();
+}
+
+}  // namespace safius
