@@ -108,6 +108,7 @@ struct Options::Impl {
   po::options_description hidden;
   std::map<std::string, Binding, std::less<>> bindings;
   std::string file;
+  bool skips_unknown = false;
 };
 
 // A null `placeholder` makes a flag.
@@ -183,7 +184,7 @@ Status Options::Impl::parse_line(std::string_view line, size_t number,
   }
   const std::string key(trim(line.substr(0, equals)));
   const auto found = bindings.find(key);
-  if (found == bindings.end()) return unknown_setting(key);
+  if (found == bindings.end()) return skips_unknown ? Status() : unknown_setting(key);
   Binding& binding = found->second;
   if (const auto [first, is_new] = seen.emplace(key, number); !is_new && !binding.clear) {
     return fail(Errc::kInvalid, "{} is already set on line {}; keep one", key, first->second);
@@ -307,6 +308,8 @@ Status Options::parse_file(const std::string& path, std::string_view contents) {
   }
   return {};
 }
+
+void Options::skip_unknown_settings() { impl_->skips_unknown = true; }
 
 Status Options::require(std::initializer_list<std::string_view> names) const {
   for (const std::string_view name : names) {

@@ -48,6 +48,8 @@ class Options {
   Result<std::vector<std::string>> parse_arguments(std::span<const std::string> arguments);
   // Sets what parse_arguments() did not. `contents` came from `path`.
   Status parse_file(const std::string& path, std::string_view contents);
+  // For reading a few settings from another program's file.
+  void skip_unknown_settings();
 
   // kInvalid, saying what to add, unless some source gave each of `names`.
   Status require(std::initializer_list<std::string_view> names) const;

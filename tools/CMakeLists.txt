@@ -1,0 +1,17 @@
+file(GLOB sources CONFIGURE_DEPENDS cli/*.cc site/*.cc transfer/*.cc)
+safius_library(tools SOURCES ${sources} USES common nbd_volmgr fs)
+target_link_libraries(safius_tools PRIVATE PkgConfig::LIBNBD nlohmann_json::nlohmann_json)
+
+safius_program(safius tools main/safius.cc)
+safius_program(safius-admin tools main/safius_admin.cc)
+
+# `safius up` starts the servers that lie beside it.
+add_dependencies(safius safius-lhashd safius-storaged)
+
+# mount(8) runs mount.safius for `-t safius`.
+add_custom_command(TARGET safius POST_BUILD
+  COMMAND ${CMAKE_COMMAND} -E create_symlink safius $<TARGET_FILE_DIR:safius>/mount.safius
+  VERBATIM)
+file(RELATIVE_PATH target ${CMAKE_INSTALL_FULL_SBINDIR} ${CMAKE_INSTALL_FULL_BINDIR}/safius)
+file(CREATE_LINK ${target} ${CMAKE_CURRENT_BINARY_DIR}/mount.safius SYMBOLIC)
+install(FILES ${CMAKE_CURRENT_BINARY_DIR}/mount.safius TYPE SBIN)

@@ -1,0 +1,14 @@
+#include <string_view>
+
+#include "tools/cli/site_commands.h"
+
+int main(int argc, char** argv) {
+  using namespace safius::tools;
+  const std::vector<std::string> arguments = begin_program(argc, argv);
+  if (argc > 0 && std::string_view(argv[0]).ends_with("mount.safius")) {
+    return run_mount_helper(arguments);
+  }
+  return run_program(
+      {"safius", SAFIUS_VERSION, "Runs and mounts an encrypted filesystem.", site_commands()},
+      arguments);
+}

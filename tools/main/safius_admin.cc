@@ -1,0 +1,10 @@
+#include "common/os/process.h"
+#include "tools/cli/admin_commands.h"
+
+int main(int argc, char** argv) {
+  using namespace safius::tools;
+  safius::tune_allocator();
+  return run_program({"safius-admin", SAFIUS_VERSION, "Manages a site's volumes and its storage.",
+                      admin_commands()},
+                     begin_program(argc, argv));
+}

@@ -1,0 +1,32 @@
+#pragma once
+
+#include <span>
+#include <string>
+
+#include "fs/mount.h"
+
+// The process that serves a mount.
+namespace safius::tools {
+
+struct MountJob {
+  MountRequest request;
+  bool foreground = false;
+  std::string pid_file;  // absolute; empty for none
+  std::string log_file;  // absolute; empty for the default
+  std::string log_level = "info";
+
+  // Sets the directory and the options. Since fstab has no other way to give them, the lists may
+  // also hold share=, pid-file=, log-file= and log-level=.
+  Status set_target(const std::string& directory, std::span<const std::string> option_lists);
+};
+
+// An absolute path with no links. Safe where a dead or stalled mount lies at `directory`.
+Result<std::string> locate_mount_point(const std::string& directory);
+
+// In the foreground, returns when the mount has ended. Otherwise it forks, so no thread may run
+// yet. Then the parent returns when the mount answers, and the child when it has ended. A child
+// that fails to start returns its error with the caller's standard error still open, and the
+// parent exits with the child's status.
+Status run_mount_job(Profile profile, const MountJob& job);
+
+}  // namespace safius::tools

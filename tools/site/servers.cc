@@ -1,0 +1,104 @@
+#include "tools/site/servers.h"
+
+#include <algorithm>
+#include <optional>
+
+#include "common/log.h"
+#include "common/text.h"
+#include "tools/site/processes.h"
+#include "tools/site/status.h"
+
+namespace safius::tools {
+namespace {
+
+// storaged knows no user until lhashd has sent it the rules.
+constexpr Duration kTimeToLearnRules = std::chrono::seconds(20);
+
+class Server {
+ public:
+  Server(const SiteLayout& site, std::string_view name) : site_(site), name_(name) {}
+
+  // Call until it answers: a process that was just killed may keep its lock for a moment.
+  Status keep_running() {
+    const Status alive = child_ ? child_->check_running() : Status();
+    if (child_ && alive) return {};
+    ASSIGN(const bool running, is_running(site_.pid_file(name_)));
+    if (running) {
+      child_.reset();  // it lost to one that an interrupted `up` had started
+      return {};
+    }
+    if (!alive) return fail(alive.error(), name_ + " did not start");
+    ASSIGN(child_,
+           Daemon::start({"safius-" + name_,
+                          {"--config", site_.config(name_), "--pid-file", site_.pid_file(name_)}},
+                         site_.log_file(name_)));
+    return {};
+  }
+
+  const std::optional<Daemon>& child() const { return child_; }
+
+  Failure silence(const Error& cause) const {
+    return fail(Errc::kUnavailable,
+                "{} runs, but does not answer: {}; see {}, and try again if it is still starting",
+                name_, cause.message, quote(site_.log_file(name_)));
+  }
+
+ private:
+  const SiteLayout& site_;
+  std::string name_;
+  std::optional<Daemon> child_;
+};
+
+bool is_refusal(const ServerStatus& server) {
+  return server.error && server.error->code != Errc::kUnavailable;
+}
+
+Result<SiteStatus> wait_for_answers(Server& storaged, Server& lhashd, const Profile& profile,
+                                    Duration timeout) {
+  const Env env = system_env();
+  Poller poller(timeout);
+  Instant refusals_final = kNever;
+  while (true) {
+    TRY(storaged.keep_running());
+    TRY(lhashd.keep_running());
+    SiteStatus status = query_status(env, profile, std::min(timeout, kAnswerTimeout));
+    if (!status.storaged.error && !status.lhashd.error) return status;
+    if (is_refusal(status.lhashd)) return Failure(*status.lhashd.error);
+    if (is_refusal(status.storaged) && !status.lhashd.error) {
+      refusals_final = std::min(refusals_final, env.clock.now() + kTimeToLearnRules);
+      if (env.clock.now() >= refusals_final) return Failure(*status.storaged.error);
+    }
+    if (poller.pause()) continue;
+    return status.lhashd.error ? lhashd.silence(*status.lhashd.error)
+                               : storaged.silence(*status.storaged.error);
+  }
+}
+
+}  // namespace
+
+Result<std::vector<std::string>> start_servers(const SiteLayout& site, const Profile& profile,
+                                               Duration timeout) {
+  TRY(system_disk().make_directories(site.run()));
+  Server storaged(site, kStoraged);
+  Server lhashd(site, kLhashd);
+  ASSIGN(const SiteStatus status, wait_for_answers(storaged, lhashd, profile, timeout));
+  std::vector<std::string> started;
+  if (storaged.child()) {
+    started.emplace_back(kStoraged);
+    // Only storaged knows of packs that are missing or cut short.
+    for (const std::string& line : storaged.child()->complaints()) {
+      log::warning("storaged: {}", line);
+    }
+  }
+  if (lhashd.child()) started.emplace_back(kLhashd);
+  for (const Error& problem : status.problems) log::warning("{}", problem.message);
+  return started;
+}
+
+Status stop_servers(const SiteLayout& site, Duration timeout) {
+  const Status lhashd = stop_process(kLhashd, site.pid_file(kLhashd), timeout);
+  const Status storaged = stop_process(kStoraged, site.pid_file(kStoraged), timeout);
+  return lhashd ? storaged : lhashd;
+}
+
+}  // namespace safius::tools

@@ -1,0 +1,136 @@
+#include "tools/site/status.h"
+
+#include "common/wire/lhash.pb.h"
+#include "common/wire/storage.pb.h"
+#include "nbd_volmgr/rollback.h"
+#include "tools/site/server_link.h"
+
+namespace safius::tools {
+namespace {
+
+std::string endpoints_of(const Peer& server) {
+  std::string text;
+  for (const Endpoint& endpoint : server.endpoints) {
+    if (!text.empty()) text += ", ";
+    text += endpoint.str();
+  }
+  return text;
+}
+
+const char* state_of(const lhash::StatusReply::Mount& mount) {
+  if (mount.lapsed()) return "lapsed";
+  return mount.connected() ? "connected" : "disconnected";
+}
+
+class Query {
+ public:
+  Query(const Env& env, const Profile& profile, Duration timeout)
+      : env_(env), profile_(profile), timeout_(timeout) {}
+
+  // lhashd goes first: a grant that it has by then cannot be ahead of an honest storaged.
+  SiteStatus run() && {
+    status_.site = profile_.credentials.site;
+    record(profile_.lhashd, status_.lhashd, ask_lhashd());
+    record(profile_.storaged, status_.storaged, ask_storaged());
+    return std::move(status_);
+  }
+
+ private:
+  void record(const Peer& server, ServerStatus& status, const Status& answered) {
+    status.endpoint = endpoints_of(server);
+    if (answered) return;
+    status.error = answered.error();
+    const std::string& cause = answered.error().message;
+    const bool names_server = cause.find(server.name) != std::string::npos;
+    status_.problems.push_back(
+        {Errc::kUnavailable, names_server ? cause : fmt::format("{}: {}", server.name, cause)});
+  }
+
+  KnownGrant read_grant(const Peer& sender, const std::string& bytes) {
+    const auto grant = KnownGrant::parse(status_.site, profile_.storaged.key, bytes);
+    if (grant) return *grant;
+    status_.problems.push_back({Errc::kCorrupt, fmt::format("{} showed a false grant: {}",
+                                                            sender.name, grant.error().message)});
+    return {};
+  }
+
+  Status ask_lhashd() {
+    const Instant deadline = env_.clock.now() + timeout_;
+    ASSIGN(const auto link, connect_to(env_, profile_.credentials, profile_.lhashd, deadline));
+    lhash::StatusReply reply;
+    TRY(link->call(lhash::STATUS, lhash::Empty(), reply, deadline));
+    status_.lhashd = {{},
+                      reply.user(),
+                      reply.inodes(),
+                      reply.orphans(),
+                      reply.grants(),
+                      reply.lock_calls(),
+                      reply.commits()};
+    for (const auto& mount : reply.mounts()) {
+      status_.lhashd.fileservers.push_back({mount.id(), mount.user(), mount.label(),
+                                            state_of(mount), mount.locks(), mount.last_txid()});
+    }
+    known_ = read_grant(profile_.lhashd, reply.latest_grant());
+    return {};
+  }
+
+  Status ask_storaged() {
+    const Instant deadline = env_.clock.now() + timeout_;
+    ASSIGN(const auto link, connect_to(env_, profile_.credentials, profile_.storaged, deadline));
+    storage::StatusReply reply;
+    TRY(link->call(storage::STATUS, storage::StatusCall(), reply, deadline));
+    const KnownGrant head = read_grant(profile_.storaged, reply.head_grant());
+    status_.storaged = {{},
+                        head.sequence,
+                        reply.blocks(),
+                        reply.block_bytes(),
+                        reply.references(),
+                        reply.packs(),
+                        reply.pack_bytes(),
+                        reply.capacity_bytes(),
+                        reply.available_bytes()};
+    KnownGrant cited = head;
+    if (known_.sequence != 0 && head.sequence > known_.sequence) {
+      ASSIGN(cited, fetch_known_link(*link, deadline));
+    }
+    if (const Status current = check_not_rolled_back(known_, head, cited); !current) {
+      status_.problems.push_back(current.error());
+    }
+    return {};
+  }
+
+  // A stream that signs nothing leaves no trace.
+  Result<KnownGrant> fetch_known_link(RpcClient& link, Instant deadline) {
+    storage::OpenStreamCall call;
+    call.set_nonce(env_.random.make<Nonce>().str());
+    call.set_cited_sequence(known_.sequence);
+    storage::OpenStreamReply reply;
+    TRY(link.call(storage::OPEN_STREAM, call, reply, deadline));
+    return read_grant(profile_.storaged, reply.cited_grant());
+  }
+
+  const Env& env_;
+  const Profile& profile_;
+  Duration timeout_;
+  SiteStatus status_;
+  KnownGrant known_;
+};
+
+}  // namespace
+
+Status SiteStatus::verdict() const {
+  if (problems.empty()) return {};
+  Error all{Errc::kUnavailable, ""};
+  for (const Error& problem : problems) {
+    if (problem.code != Errc::kUnavailable) all.code = problem.code;
+    if (!all.message.empty()) all.message += "; ";
+    all.message += problem.message;
+  }
+  return Failure(all);
+}
+
+SiteStatus query_status(const Env& env, const Profile& profile, Duration timeout) {
+  return Query(env, profile, timeout).run();
+}
+
+}  // namespace safius::tools

@@ -1,0 +1,137 @@
+#include "tools/site/up_down.h"
+
+#include <sys/statvfs.h>
+
+#include <cerrno>
+#include <filesystem>
+
+#include "common/log.h"
+#include "common/text.h"
+#include "fs/mount.h"
+#include "tools/site/creation.h"
+#include "tools/site/maintenance.h"
+#include "tools/site/processes.h"
+#include "tools/site/servers.h"
+#include "tools/site/storage.h"
+
+namespace safius::tools {
+namespace {
+
+// Unlike Disk's, these follow the umask: other users must be able to reach the mount.
+Status make_open_directory(const std::string& path) {
+  std::error_code error;
+  const bool made = std::filesystem::create_directories(path, error);
+  if (error) return fail_errno(error.value(), "cannot make the directory " + quote(path));
+  return made ? system_disk().sync_directory(std::filesystem::path(path).parent_path()) : Status();
+}
+
+Status ensure_main_share(const Profile& profile) {
+  Status made = with_fileserver(profile, "safius up", create_main_share);
+  if (made) return {};
+  // What is intact can still be read, and a full disk can be emptied only through the mount.
+  for (const Errc code : {Errc::kCorrupt, Errc::kRolledBack, Errc::kReadOnly, Errc::kNoSpace}) {
+    if (made.error().code != code) continue;
+    log::warning("{}", made.error().message);
+    return {};
+  }
+  return made;
+}
+
+// Unlike stat, statfs is never answered from the kernel's cache.
+bool has_lost_its_process(const std::string& mount_point) {
+  struct statvfs figures = {};
+  return statvfs(mount_point.c_str(), &figures) != 0 &&
+         (errno == ENOTCONN || errno == ECONNABORTED);
+}
+
+Failure mount_lingers(const SiteLayout& site) {
+  return fail(Errc::kBusy,
+              "the process of an earlier mount still runs, perhaps as files there are open; close "
+              "them, or see {}",
+              quote(site.log_file(kFileserver)));
+}
+
+// Returns whether it had to mount.
+Result<bool> ensure_mounted(const SiteLayout& site, const Descriptor& lock, Duration timeout) {
+  const std::string directory = site.mount_point();
+  for (Poller poller(timeout);;) {
+    ASSIGN(const MountState state, mount_state(directory));
+    if (state == MountState::kAlive && !has_lost_its_process(directory)) return false;
+    if (state != MountState::kAbsent) TRY(unmount(directory, true));
+    ASSIGN(const bool running, is_running(site.pid_file(kFileserver)));
+    if (state == MountState::kAbsent && !running) break;
+    if (!poller.pause()) return mount_lingers(site);
+  }
+  TRY(make_open_directory(directory));
+  const Status mounted =
+      run_to_end({"safius",
+                  {"mount", "-p", site.profile(), "--pid-file", site.pid_file(kFileserver),
+                   "--log-file", site.log_file(kFileserver), directory}},
+                 lock.get());
+  if (!mounted) return fail(mounted.error(), "the servers run, but the mount did not start");
+  return true;
+}
+
+Status revive_servers(const SiteLayout& site, Duration timeout) {
+  ASSIGN(const Profile profile, Profile::load(system_disk(), site.profile()));
+  TRY(start_servers(site, profile, timeout));
+  return {};
+}
+
+// The mount's process commits as it ends, also after a plain or lazy umount.
+Status wait_for_mount_process(const SiteLayout& site, Duration timeout) {
+  for (Poller poller(timeout);;) {
+    ASSIGN(const bool running, is_running(site.pid_file(kFileserver)));
+    if (!running) return {};
+    if (!poller.pause()) return mount_lingers(site);
+  }
+}
+
+}  // namespace
+
+Result<UpReport> bring_up(const SiteLayout& site, const UpRequest& request) {
+  ASSIGN(const std::string storage, parse_storage(site, request.storage));
+  TRY(make_open_directory(site.root));
+  ASSIGN(const Descriptor lock, lock_site(site));
+  ASSIGN(const SiteState state, inspect_site(site));
+  UpReport report{.created = state != SiteState::kComplete};
+  if (report.created) TRY(create_site(site, storage, lock));
+  TRY(confirm_storage(site, storage));
+
+  ASSIGN(const Profile profile, Profile::load(system_disk(), site.profile()));
+  ASSIGN(report.started, start_servers(site, profile, request.timeout));
+  TRY(ensure_main_share(profile));
+  if (request.mount) {
+    ASSIGN(const bool started, ensure_mounted(site, lock, request.timeout));
+    if (started) report.started.emplace_back(kFileserver);
+  }
+  ASSIGN(const MountState mount, mount_state(site.mount_point()));
+  if (mount == MountState::kDead) TRY(unmount(site.mount_point(), true));
+  report.mounted = mount == MountState::kAlive;
+  return report;
+}
+
+Status bring_down(const SiteLayout& site, Duration timeout) {
+  ASSIGN(const Descriptor lock, lock_site(site));
+  ASSIGN(const SiteState state, inspect_site(site));
+  if (state != SiteState::kComplete) return {};
+
+  ASSIGN(const MountState before, mount_state(site.mount_point()));
+  ASSIGN(const bool fileserver_runs, is_running(site.pid_file(kFileserver)));
+  if (before == MountState::kAlive || fileserver_runs) {
+    if (const Status revived = revive_servers(site, timeout); !revived) {
+      return fail(revived.error(), "the mount cannot commit without its servers, so it stays");
+    }
+  }
+  const Status unmounted = before == MountState::kAbsent
+                               ? Status()
+                               : unmount(site.mount_point(), before == MountState::kDead);
+  ASSIGN(const MountState after, mount_state(site.mount_point()));
+  if (!unmounted && after == MountState::kAlive)
+    return fail(unmounted.error(), "the site stays up");
+  TRY(wait_for_mount_process(site, timeout));
+  TRY(stop_servers(site, timeout));
+  return unmounted;
+}
+
+}  // namespace safius::tools
