@@ -3,7 +3,7 @@
 #include <cstdint>
 #include <string>
 
-#include "tools/descriptor.h"
+#include "common/os/descriptor.h"
 #include "tools/site/layout.h"
 
 // Making a site's directory, and telling whether a directory is one.

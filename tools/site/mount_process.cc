@@ -11,9 +11,9 @@
 #include <filesystem>
 
 #include "common/log.h"
+#include "common/os/descriptor.h"
 #include "common/os/process.h"
 #include "common/text.h"
-#include "tools/descriptor.h"
 #include "tools/site/layout.h"
 
 namespace safius::tools {

@@ -16,9 +16,9 @@
 
 #include "common/limits.h"
 #include "common/options.h"
+#include "common/os/descriptor.h"
 #include "common/os/disk.h"
 #include "common/text.h"
-#include "tools/descriptor.h"
 
 namespace safius::tools {
 namespace {

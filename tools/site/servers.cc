@@ -27,7 +27,7 @@ class Server {
       child_.reset();  // it lost to one that an interrupted `up` had started
       return {};
     }
-    if (!alive) return fail(alive.error(), name_ + " did not start");
+    if (!alive) return fail(Errc::kIo, "{} did not start: {}", name_, alive.error().message);
     ASSIGN(child_,
            Daemon::start({"safius-" + name_,
                           {"--config", site_.config(name_), "--pid-file", site_.pid_file(name_)}},

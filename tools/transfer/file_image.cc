@@ -7,10 +7,10 @@
 #include <cstdlib>
 #include <filesystem>
 
+#include "common/os/descriptor.h"
 #include "common/os/disk.h"
 #include "common/os/interrupt.h"
 #include "common/text.h"
-#include "tools/descriptor.h"
 #include "tools/site/layout.h"
 #include "tools/transfer/image.h"
 

@@ -11,8 +11,8 @@
 #include <string>
 #include <thread>
 
+#include "common/os/descriptor.h"
 #include "common/result.h"
-#include "tools/descriptor.h"
 
 namespace safius::tools {
 

@@ -1,0 +1,1 @@
+safius_test(crypto safius_common)

@@ -1,0 +1,1 @@
+safius_test(statements safius_common)

@@ -1,0 +1,1 @@
+safius_test(text safius_common)
