@@ -1,0 +1,26 @@
+#pragma once
+
+#include <chrono>
+#include <cstdint>
+#include <string>
+#include <vector>
+
+#include "common/crypto/identity.h"
+#include "common/os/network.h"
+
+namespace safius::storaged {
+
+struct Config {
+  SiteId site;
+  Identity identity;
+  PublicKey lhashd_key;
+  std::string data_dir;  // made if it is missing
+  std::vector<Endpoint> listen;
+
+  uint64_t capacity_bytes = 0;                         // 0 for as much as the disk has
+  uint64_t pack_bytes = 64 << 20;                      // a small store uses less
+  Duration hold_time = std::chrono::minutes(5);        // how long a block may stay unsigned
+  Duration upkeep_interval = std::chrono::seconds(1);  // of background compaction and repair
+};
+
+}  // namespace safius::storaged

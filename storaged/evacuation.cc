@@ -1,0 +1,163 @@
+#include "storaged/evacuation.h"
+
+#include "common/log.h"
+#include "storaged/space.h"
+#include "storaged/transaction.h"
+
+namespace safius::storaged {
+namespace {
+
+constexpr uint64_t kBytesPerWrite = kMiB;
+constexpr size_t kMovesPerUpdate = 8192;
+
+}  // namespace
+
+Evacuation::Evacuation(const PackLog::PackInfo& pack, const PackReader& reader, PackLog& log,
+                       IndexKeeper& keeper, std::function<Status()> between_writes)
+    : pack_(pack),
+      reader_(reader),
+      log_(log),
+      keeper_(keeper),
+      between_writes_(std::move(between_writes)),
+      epoch_(log.epoch()),
+      generation_(keeper.generation()) {}
+
+Status Evacuation::run() {
+  ASSIGN(remaining_bytes_, live_bytes());
+  TRY(move_links());
+  if (remaining_bytes_ > 0) TRY(move_scanned_blocks());
+  if (remaining_bytes_ > 0) {
+    // Either blocks were freed meanwhile, or damage hid their records from the scan.
+    TRY(update_index(false));
+    ASSIGN(remaining_bytes_, live_bytes());
+    if (remaining_bytes_ > 0) TRY(move_indexed_blocks());
+  }
+  TRY(update_index(true));
+  return log_.remove(pack_.id);
+}
+
+Result<uint64_t> Evacuation::live_bytes() {
+  uint64_t bytes = 0;
+  TRY(keeper_.read([&](Index& index) {
+    bytes = index.live_bytes()[pack_.id];
+    return Status();
+  }));
+  return bytes;
+}
+
+Status Evacuation::move_links() {
+  std::vector<Move> links;
+  TRY(keeper_.read([&](Index& index) {
+    links.clear();
+    return index.scan(key_of(Table::kPackLinks, pack_.id), [&](auto key, auto) -> Status {
+      const auto sequence = last_field_of<uint64_t>(key);
+      ASSIGN(const auto row, index.find<LinkRow>(key_of(Table::kLinks, sequence)));
+      if (row && row->location.pack == pack_.id) {
+        links.push_back({row->header, row->location, sequence});
+      }
+      return {};
+    });
+  }));
+  for (const Move& link : links) TRY(copy(link));
+  return {};
+}
+
+Status Evacuation::move_scanned_blocks() {
+  TRY(reader_.scan({pack_.id, 0}, pack_.bytes, [&](const RecordHeader& header, Location at) {
+    if (header.kind != RecordKind::kBlock || remaining_bytes_ == 0) return Status();
+    bool live = false;
+    TRY(keeper_.read([&](Index& index) -> Status {
+      ASSIGN(const auto row, index.find<BlockRow>(key_of(Table::kBlocks, header.name)));
+      live = row && row->location == at;
+      return {};
+    }));
+    return live ? copy({header, at}) : Status();
+  }));
+  return {};
+}
+
+Status Evacuation::move_indexed_blocks() {
+  log::warning("pack {} is damaged; looking for its blocks in the whole index", pack_.id);
+  std::vector<Move> blocks;
+  TRY(keeper_.read([&](Index& index) {
+    blocks.clear();
+    return index.scan(key_of(Table::kBlocks), [&](auto key, auto value) -> Status {
+      ASSIGN(const BlockRow row, BlockRow::decode(value));
+      if (row.location.pack == pack_.id) {
+        blocks.push_back(
+            {{RecordKind::kBlock, row.size(), last_field_of<Address>(key)}, row.location});
+      }
+      return {};
+    });
+  }));
+  for (const Move& block : blocks) TRY(copy(block));
+  return {};
+}
+
+// Altered bytes are copied as they are: they stay evidence, and their other chunks stay readable.
+Status Evacuation::copy(const Move& move) {
+  const uint64_t bytes = move.header.record_bytes();
+  ASSIGN(auto body, reader_.body_at(move.from, bytes - kRecordHeaderBytes));
+  if (!body) {
+    log::error("pack {} has lost its record at offset {}", pack_.id, move.from.offset);
+    return {};
+  }
+  remaining_bytes_ = less_or_zero(remaining_bytes_, bytes);
+  moves_.push_back(move);
+  bodies_.push_back(std::move(*body));
+  body_bytes_ += bytes;
+  if (moves_.size() >= kMovesPerUpdate) return update_index(false);
+  return body_bytes_ >= kBytesPerWrite ? append_copies() : Status();
+}
+
+Status Evacuation::append_copies() {
+  if (bodies_.empty()) return {};
+  const std::span<Move> moves = std::span(moves_).last(bodies_.size());
+  std::vector<Record> records;
+  records.reserve(moves.size());
+  for (size_t i = 0; i < moves.size(); ++i) {
+    records.push_back({moves[i].header, {}, bodies_[i].view()});
+  }
+  ASSIGN(auto appended, log_.append(records));
+  pins_.push_back(std::move(appended.pin));
+  Location at = appended.first;
+  for (Move& move : moves) move.to = std::exchange(at, at.after(move.header.record_bytes()));
+  bodies_.clear();
+  body_bytes_ = 0;
+  return between_writes_();
+}
+
+Status Evacuation::update_index(bool last) {
+  TRY(append_copies());
+  TRY(keeper_.write([&](Index& index) { return record_moves(index, last); }));
+  moves_.clear();
+  return {};
+}
+
+Status Evacuation::record_moves(Index& index, bool last) {
+  if (keeper_.generation() != generation_) {
+    return fail(Errc::kUnavailable, "the index was recovered during compaction; try again");
+  }
+  Transaction transaction(index);
+  ASSIGN(transaction.summary().position, log_.sync(epoch_));
+  for (const Move& move : moves_) {
+    if (move.header.kind == RecordKind::kLink) {
+      ASSIGN(auto row, index.find<LinkRow>(key_of(Table::kLinks, move.sequence)));
+      if (row) transaction.move_link(move.sequence, std::move(*row), move.to);
+    } else {
+      // It may have been freed or stored again since it was copied.
+      ASSIGN(BlockRow* const row, transaction.block(move.header.name));
+      if (row->location == move.from) row->location = move.to;
+    }
+  }
+  if (!last) return transaction.commit(Durability::kLazy);
+  const uint64_t compactions = ++transaction.summary().compactions;
+  TRY(transaction.commit(Durability::kSynced));
+  // On a full disk the deletion matters more than the mark, which the next pack repeats.
+  if (const Status counted = log_.count_compactions(compactions); !counted) {
+    log::warning("cannot note a compaction in the log: {}", counted.error().message);
+  }
+  return {};
+}
+
+}  // namespace safius::storaged

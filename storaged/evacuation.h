@@ -1,0 +1,52 @@
+#pragma once
+
+#include <functional>
+#include <vector>
+
+#include "storaged/index_keeper.h"
+
+namespace safius::storaged {
+
+// Copies what is live in one pack to the end of the log, and then deletes the pack. The pack must
+// not be in use. If it fails or the power does, the pack stays and the copies are dead space.
+class Evacuation {
+ public:
+  // `between_writes` may pause, or fail to call the work off.
+  Evacuation(const PackLog::PackInfo& pack, const PackReader& reader, PackLog& log,
+             IndexKeeper& keeper, std::function<Status()> between_writes);
+
+  Status run();
+
+ private:
+  struct Move {
+    RecordHeader header;
+    Location from;
+    uint64_t sequence = 0;  // of a link
+    Location to;
+  };
+
+  Result<uint64_t> live_bytes();
+  Status move_links();
+  Status move_scanned_blocks();
+  Status move_indexed_blocks();
+  Status copy(const Move& move);
+  Status append_copies();
+  Status update_index(bool last);
+  Status record_moves(Index& index, bool last);
+
+  const PackLog::PackInfo pack_;
+  const PackReader& reader_;
+  PackLog& log_;
+  IndexKeeper& keeper_;
+  const std::function<Status()> between_writes_;
+  const uint64_t epoch_;
+  const uint64_t generation_;
+
+  std::vector<Move> moves_;     // not yet in the index
+  std::vector<Buffer> bodies_;  // of the last moves, which are not yet in the log
+  uint64_t body_bytes_ = 0;
+  uint64_t remaining_bytes_ = 0;  // at least what is live and not yet copied
+  std::vector<PackPin> pins_;
+};
+
+}  // namespace safius::storaged

@@ -1,0 +1,75 @@
+#pragma once
+
+#include <atomic>
+#include <functional>
+#include <map>
+#include <memory>
+#include <mutex>
+#include <optional>
+#include <string>
+#include <vector>
+
+#include "common/os/database.h"
+#include "storaged/index_rows.h"
+
+namespace safius::storaged {
+
+using LiveBytes = std::map<PackId, uint64_t>;
+
+// What the packs say, arranged for look-up. Any number of threads may read while one writes.
+class Index {
+ public:
+  struct Changes {
+    std::vector<std::pair<std::string, std::optional<std::string>>> rows;  // no value erases
+    std::map<PackId, int64_t> live_growth;
+    Summary summary;
+  };
+  using Visitor = std::function<Status(std::string_view key, std::string_view value)>;
+
+  // A new index has an incomplete summary.
+  static Result<std::unique_ptr<Index>> open(Disk& disk, const std::string& directory,
+                                             const Database::Tuning& tuning);
+  static Status destroy(Disk& disk, const std::string& directory);
+
+  Result<std::optional<std::string>> get(const std::string& key);
+  template <typename Row>
+  Result<std::optional<Row>> find(const std::string& key) {
+    ASSIGN(const auto value, get(key));
+    if (!value) return std::nullopt;
+    Result<Row> row = Row::decode(*value);
+    if (!row) return noted(row.error());
+    return std::move(*row);
+  }
+  // Visits the rows with `prefix` as they were at the start. `visit` may write.
+  Status scan(const std::string& prefix, const Visitor& visit, const std::string& from = {});
+
+  Summary summary() const;
+  LiveBytes live_bytes() const;
+
+  // If this fails, get() and find() show the changes all the same, and later writes are refused.
+  Status write(Changes changes, Durability durability);
+  // Returns the space of erased rows.
+  void compact() { database_->compact(); }
+
+  // A write failed, so it must be opened again.
+  bool stuck() const { return stuck_; }
+  // It must be rebuilt.
+  bool damaged() const { return damaged_; }
+
+ private:
+  explicit Index(std::unique_ptr<Database> database) : database_(std::move(database)) {}
+  Status load();
+  Failure noted(const Error& error);
+  void account(Changes& changes);
+
+  const std::unique_ptr<Database> database_;
+  std::atomic<bool> stuck_ = false;
+  std::atomic<bool> damaged_ = false;
+  std::map<std::string, std::optional<std::string>> unwritten_;  // fixed before stuck_ is set
+
+  mutable std::mutex mutex_;
+  Summary summary_;
+  LiveBytes live_bytes_;
+};
+
+}  // namespace safius::storaged

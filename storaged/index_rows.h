@@ -1,0 +1,94 @@
+#pragma once
+
+#include <cstdint>
+#include <string>
+#include <string_view>
+
+#include "common/ledger/ledger.h"
+#include "storaged/pack_format.h"
+
+// The keys and values of the index; see docs/storaged.md. A malformed value is kCorrupt.
+namespace safius::storaged {
+
+// The first byte of a key.
+enum class Table : uint8_t {
+  kBlocks = 'b',      // address: BlockRow
+  kCandidates = 'c',  // sequence: a link that recovery has found and not yet judged
+  kSummary = 'h',     // Summary
+  kPackLinks = 'k',   // pack, sequence: nothing
+  kLinks = 'l',       // sequence: LinkRow
+  kPacks = 'p',       // pack: its live bytes
+  kRules = 'r',       // incarnation: Receipt
+  kStreams = 's',     // user, nonce: StreamRow
+};
+
+template <typename... Fields>
+std::string key_of(Table table, const Fields&... fields) {
+  ByteWriter writer(1 + (sizeof(Fields) + ... + 0));
+  writer.put(table);
+  (writer.put(fields), ...);
+  return writer.take();
+}
+
+// The field that ends a key.
+template <typename Field>
+Field last_field_of(std::string_view key) {
+  return ByteReader(key.substr(key.size() - std::min(key.size(), sizeof(Field)))).get<Field>();
+}
+
+struct StreamId {
+  UserId user{};
+  Nonce nonce;
+
+  std::string key() const { return key_of(Table::kStreams, user, nonce); }
+  friend auto operator<=>(const StreamId&, const StreamId&) = default;
+};
+
+struct BlockRow {
+  Location location;
+  LedgerEntry entry;
+  // Not 0 for a block with no reference that is kept because links were lost.
+  uint32_t salvaged_size = 0;
+
+  // 0 if nothing keeps the block.
+  uint32_t size() const { return entry.empty() ? salvaged_size : entry.size(); }
+  std::string encode() const;
+  static Result<BlockRow> decode(std::string_view value);
+};
+
+struct LinkRow {
+  Location location;
+  RecordHeader header;
+  std::string grant;  // a copy, so that the chain goes on if the pack is lost
+
+  std::string encode() const;
+  static Result<LinkRow> decode(std::string_view value);
+};
+
+// A stream's last batch.
+struct StreamRow {
+  uint64_t next_count = 0;
+  std::string request;
+  std::string grant;
+
+  std::string encode() const;
+  static Result<StreamRow> decode(std::string_view value);
+};
+
+struct Summary {
+  bool complete = false;  // false while a rebuild is under way
+  Location position;      // every link before it in the log has been applied or given up
+  uint64_t sequence = 0;
+  std::string head_grant;
+  Digest head_digest;
+  uint64_t blocks = 0;
+  uint64_t block_bytes = 0;
+  uint64_t references = 0;
+  uint64_t salvaged_blocks = 0;
+  uint64_t compactions = 0;
+
+  std::string encode() const;
+  static Result<Summary> decode(std::string_view value);
+};
+
+}  // namespace safius::storaged

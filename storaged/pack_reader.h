@@ -1,0 +1,40 @@
+#pragma once
+
+#include <functional>
+#include <optional>
+
+#include "storaged/pack_format.h"
+
+namespace safius::storaged {
+
+// Reads records from packs that may be damaged. Bytes that are missing or wrong give an empty
+// result; an error means that the store could not be read. Thread-safe.
+class PackReader {
+ public:
+  using Visitor = std::function<Status(const RecordHeader&, Location)>;
+
+  PackReader(PackStore& store, const PackFormat& format) : store_(store), format_(format) {}
+
+  // Fails if the pack belongs to another store.
+  Status check_owner(PackId pack) const;
+  // Visits each record from `start` on that has a sound header and ends within `pack_bytes`. It
+  // steps over damage, unreadable ranges included, and returns how many bytes that was.
+  Result<uint64_t> scan(Location start, uint64_t pack_bytes, const Visitor& visit) const;
+
+  // The `size` bytes after a record's header, unchecked.
+  Result<std::optional<Buffer>> body_at(Location at, size_t size) const;
+  // The body of a link or a mark, if it matches `header`.
+  Result<std::optional<Buffer>> checked_body(const RecordHeader& header, Location at) const;
+  // Whether a block record's digests and bytes both give `address`.
+  Result<bool> holds_block(const SiteId& site, Location at, const Address& address,
+                           uint32_t size) const;
+
+ private:
+  std::optional<RecordHeader> header_at(Location at) const;
+  uint64_t next_header(Location from, uint64_t end) const;
+
+  PackStore& store_;
+  const PackFormat& format_;
+};
+
+}  // namespace safius::storaged

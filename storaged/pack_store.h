@@ -1,0 +1,49 @@
+#pragma once
+
+#include <cstdint>
+#include <map>
+#include <memory>
+#include <span>
+#include <string>
+
+#include "common/os/disk.h"
+
+namespace safius::storaged {
+
+using PackId = uint64_t;  // from 1, in the order of creation
+
+// A pack that is being written. Thread-safe. Each range is written once.
+class PackWriter {
+ public:
+  virtual ~PackWriter() = default;
+
+  virtual Status write_at(uint64_t offset, std::span<const ByteView> pieces) = 0;
+  // A hint that a range is complete.
+  virtual void start_writeback(uint64_t offset, uint64_t length) = 0;
+  // Makes the pack's existence and every finished write durable. One call at a time.
+  virtual Status sync() = 0;
+  // After a failure, drops what follows the last good sync, as far as that is still possible.
+  virtual void discard_from(uint64_t offset) = 0;
+};
+
+// Where packs live. Thread-safe.
+class PackStore {
+ public:
+  virtual ~PackStore() = default;
+
+  // Every pack, with its size.
+  virtual Result<std::map<PackId, uint64_t>> list() = 0;
+  virtual Result<std::unique_ptr<PackWriter>> create(PackId pack) = 0;
+  // Fills `out` unless the pack ends first. kNotFound if there is no such pack.
+  virtual Result<size_t> read(PackId pack, uint64_t offset, MutableBytes out) = 0;
+  // Makes durable what an earlier process wrote to a pack.
+  virtual Status settle(PackId pack) = 0;
+  // Durable on return. A missing pack is no error.
+  virtual Status remove(PackId pack) = 0;
+  virtual Result<DiskSpace> space() = 0;
+};
+
+// Packs as the files of `directory`, which is made if need be.
+Result<std::unique_ptr<PackStore>> open_pack_directory(Disk& disk, const std::string& directory);
+
+}  // namespace safius::storaged

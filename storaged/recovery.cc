@@ -1,0 +1,227 @@
+#include "storaged/recovery.h"
+
+#include <algorithm>
+
+#include "common/ledger/rules.h"
+#include "common/log.h"
+#include "storaged/transaction.h"
+
+namespace safius::storaged {
+namespace {
+
+constexpr size_t kRowsPerWrite = 8192;
+
+class Recovery {
+ public:
+  Recovery(const RecoveryInput& input, Index& index, bool rebuilding)
+      : input_(input),
+        config_(input.config),
+        index_(index),
+        rebuilding_(rebuilding),
+        transaction_(index, rebuilding) {}
+
+  Status run() {
+    TRY(drop_candidates_after(0));  // of a recovery that was itself cut short
+    TRY(find_links());
+    if (!rebuilding_ && mark_.compactions > summary().compactions) {
+      return fail(Errc::kCorrupt, "the index is older than the last compaction");
+    }
+    TRY(apply_links());
+    if (rebuilding_) {
+      TRY(find_blocks());
+      TRY(forget_freed_blocks());
+    }
+    summary().complete = true;
+    summary().compactions = std::max(summary().compactions, mark_.compactions);
+    summary().position = std::max(summary().position, Location{input_.next_pack, 0});
+    return transaction_.commit(Durability::kSynced);
+  }
+
+ private:
+  Summary& summary() { return transaction_.summary(); }
+
+  Status write_if_large() {
+    if (transaction_.changed_rows() < kRowsPerWrite) return {};
+    return transaction_.commit(Durability::kLazy);
+  }
+
+  // Links go through the index, which sorts them in bounded memory: compaction has reordered them.
+  Status find_links() {
+    const Location from = summary().position;
+    for (auto pack = input_.packs.lower_bound(from.pack); pack != input_.packs.end(); ++pack) {
+      const auto [id, bytes] = *pack;
+      TRY(input_.reader.check_owner(id));
+      // A killed process leaves writes that can be read now, and still be lost later.
+      if (Status settled = input_.store.settle(id); !settled) {
+        if (settled.error().code != Errc::kNotFound) return settled;
+      }
+      ASSIGN(const uint64_t skipped,
+             input_.reader.scan(
+                 std::max(from, Location{id, 0}), bytes,
+                 [&](const RecordHeader& header, Location at) { return note_record(header, at); }));
+      if (skipped > 0) log::warning("pack {} has {} torn or damaged bytes", id, skipped);
+    }
+    return transaction_.commit(Durability::kLazy);
+  }
+
+  Status note_record(const RecordHeader& header, Location at) {
+    mark_.stopped = false;
+    if (header.kind == RecordKind::kBlock) return {};
+    ASSIGN(const auto body, input_.reader.checked_body(header, at));
+    if (!body) return {};
+    if (header.kind == RecordKind::kMark) {
+      mark_ = Mark::decode(body->view());
+      return last_candidate_ > mark_.appended ? drop_candidates_after(mark_.appended) : Status();
+    }
+    const auto sequence = ByteReader(body->view()).get<uint64_t>();
+    if (sequence <= summary().sequence || sequence > input_.last_sequence) return {};
+    last_candidate_ = std::max(last_candidate_, sequence);
+    transaction_.set(key_of(Table::kCandidates, sequence), LinkRow{at, header}.encode());
+    return write_if_large();
+  }
+
+  Status drop_candidates_after(uint64_t sequence) {
+    last_candidate_ = sequence;
+    if (transaction_.changed_rows() > 0) TRY(transaction_.commit(Durability::kLazy));
+    const auto drop = [&](std::string_view key, std::string_view) {
+      transaction_.set(std::string(key), std::nullopt);
+      return write_if_large();
+    };
+    return index_.scan(key_of(Table::kCandidates), drop, key_of(Table::kCandidates, sequence + 1));
+  }
+
+  Status apply_links() {
+    bool torn = false;
+    TRY(index_.scan(key_of(Table::kCandidates), [&](std::string_view key, auto value) -> Status {
+      transaction_.set(std::string(key), std::nullopt);
+      const auto sequence = last_field_of<uint64_t>(key);
+      ASSIGN(const LinkRow row, LinkRow::decode(value));
+      if (!torn) {
+        ASSIGN(const bool applied, apply_link(row));
+        torn = !applied && sequence > mark_.durable;
+        if (torn) log::info("link {} was cut short by a crash, so it was never granted", sequence);
+      }
+      return write_if_large();
+    }));
+    return note_loss_up_to(std::min(mark_.durable, input_.last_sequence));
+  }
+
+  Status note_loss_up_to(uint64_t sequence) {
+    const uint64_t first = summary().sequence + 1;
+    if (sequence < first) return {};
+    if (!rebuilding_) return fail(Errc::kCorrupt, "link {} is not in the index or the log", first);
+    log::error("links {} to {} of the chain are lost; every block in the packs is kept", first,
+               sequence);
+    links_lost_ = true;
+    return {};
+  }
+
+  Result<bool> apply_link(const LinkRow& row) {
+    ASSIGN(const auto body, input_.reader.checked_body(row.header, row.location));
+    if (!body) return false;
+    ASSIGN(const Link link, Link::decode(body->view()));
+    ASSIGN(const Grant grant, link.receipt.verify(config_.site, config_.identity.public_key()));
+    std::optional<Request> request;
+    if (ByteReader(link.receipt.subject.body()).get<Kind>() == Kind::kRequest) {
+      ASSIGN(request, Request::verify(config_.site, link.receipt.subject));
+    }
+    if (link.sequence > mark_.durable) {
+      if (grant.previous != summary().head_digest) return false;
+      ASSIGN(const bool whole, request ? blocks_are_whole(*request, link) : true);
+      if (!whole) return false;
+    }
+    TRY(note_loss_up_to(link.sequence - 1));
+    TRY(request ? apply_request(*request, link) : apply_rule_change(link));
+    transaction_.add_link(link, row.header, row.location);
+    return true;
+  }
+
+  Result<bool> blocks_are_whole(const Request& request, const Link& link) const {
+    size_t next = 0;
+    for (const auto& [kind, block] : request.operations) {
+      if (kind != OperationKind::kStore) continue;
+      if (next == link.stored.size()) return false;
+      ASSIGN(const bool whole, input_.reader.holds_block(config_.site, link.stored[next++],
+                                                         block.address, block.size));
+      if (!whole) return false;
+    }
+    return true;
+  }
+
+  Status apply_request(const Request& request, const Link& link) {
+    transaction_.set_last_batch(request, link.receipt);
+    Status applied = transaction_.apply(request, link.stored);
+    // Lost frees can leave a block with too many references. The request's blocks are salvaged.
+    if (!applied && links_lost_ && applied.error().code == Errc::kLimit) return {};
+    return applied;
+  }
+
+  Status apply_rule_change(const Link& link) {
+    const auto change = RuleChange::verify(config_.site, config_.lhashd_key, link.receipt.subject);
+    if (!change) return fail(change.error(), "the chain does not match lhashd-key");
+    transaction_.set_rule(change->incarnation, link.receipt);
+    return {};
+  }
+
+  // A link says where its blocks first were. Compaction may have moved them since.
+  Status find_blocks() {
+    TRY(transaction_.commit(Durability::kLazy));
+    for (const auto& [id, bytes] : input_.packs) {
+      TRY(input_.reader.scan({id, 0}, bytes, [&](const RecordHeader& header, Location at) {
+        if (header.kind == RecordKind::kBlock) TRY(note_block(header, at));
+        return write_if_large();
+      }));
+    }
+    TRY(transaction_.commit(Durability::kLazy));
+    if (summary().salvaged_blocks > 0) {
+      log::warning("keeping {} blocks that a lost link may have stored", summary().salvaged_blocks);
+    }
+    return {};
+  }
+
+  Status note_block(const RecordHeader& header, Location at) {
+    ASSIGN(const auto known, index_.find<BlockRow>(key_of(Table::kBlocks, header.name)));
+    if (known && known->size() > 0 && known->location == at) return {};
+    ASSIGN(BlockRow* const row, transaction_.block(header.name));
+    if (row->size() == 0) {
+      // Without a clean stop, the log may have lost its last links and left no sign of it.
+      if (links_lost_ || (!known && !mark_.stopped)) *row = {at, {}, header.size};
+      return {};
+    }
+    // Of two copies, one may be torn.
+    if (!input_.packs.contains(row->location.pack) ||
+        input_.reader.holds_block(config_.site, at, header.name, header.size).value_or(false)) {
+      row->location = at;
+    }
+    return {};
+  }
+
+  Status forget_freed_blocks() {
+    return index_.scan(key_of(Table::kBlocks), [&](std::string_view key, auto value) -> Status {
+      ASSIGN(const BlockRow row, BlockRow::decode(value));
+      if (row.size() == 0) transaction_.set(std::string(key), std::nullopt);
+      return write_if_large();
+    });
+  }
+
+  const RecoveryInput& input_;
+  const Config& config_;
+  Index& index_;
+  const bool rebuilding_;
+  Transaction transaction_;
+  Mark mark_;  // the last one so far
+  uint64_t last_candidate_ = 0;
+  bool links_lost_ = false;
+};
+
+}  // namespace
+
+Status replay(const RecoveryInput& input, Index& index) {
+  return Recovery(input, index, false).run();
+}
+
+Status rebuild(const RecoveryInput& input, Index& index) {
+  return Recovery(input, index, true).run();
+}
+
+}  // namespace safius::storaged

@@ -1,0 +1,48 @@
+#pragma once
+
+#include <memory>
+#include <mutex>
+#include <string>
+
+#include "common/ledger/rules.h"
+#include "common/os/env.h"
+#include "common/statements/grant.h"
+#include "common/statements/request.h"
+#include "storaged/config.h"
+#include "storaged/index.h"
+
+namespace safius::storaged {
+
+// The rules in force. Thread-safe, but load() and apply() are for the index's writer only.
+//
+// Without the rules nobody is admitted, so the loss of one pack and the index would cut clients off
+// from all the other packs. A spare copy of the rule changes, in a file of its own, prevents that.
+class RuleBook {
+ public:
+  RuleBook(const Env& env, const Config& config);
+
+  // Reads the rule changes from the index and the spare copy, and mends each from the other.
+  Status load(Index& index);
+  Status check(const RuleChange& change);
+  // For a change that passed check() and has been granted.
+  void apply(const RuleChange& change, const Receipt& receipt);
+
+  // kDenied unless `key` acts for a user now.
+  Result<UserId> user_of(const PublicKey& key) const;
+  // kDenied unless the request's user may write every filegroup that it names.
+  Status check_access(const Request& request) const;
+  uint64_t incarnation() const;
+  Digest hash() const;
+
+ private:
+  bool try_apply(Rules& rules, const Receipt& receipt) const;
+
+  const Env env_;
+  const Config& config_;
+  const std::string spare_path_;
+  uint64_t spare_bytes_ = 0;
+  mutable std::mutex mutex_;
+  std::unique_ptr<Rules> rules_;
+};
+
+}  // namespace safius::storaged

@@ -1,0 +1,281 @@
+#include "storaged/session.h"
+
+#include <limits>
+
+#include "common/log.h"
+#include "common/wire/storage.pb.h"
+
+namespace safius::storaged {
+namespace {
+
+Status admit_key(const Store& store, const PublicKey& key) {
+  if (key != store.config.lhashd_key) TRY(store.rules.user_of(key));
+  return {};
+}
+
+Result<std::vector<Address>> parse_addresses(std::string_view bytes) {
+  if (bytes.empty() || bytes.size() % Address::kSize != 0) {
+    return fail(Errc::kInvalid, "{} bytes are not a list of addresses", bytes.size());
+  }
+  const size_t count = bytes.size() / Address::kSize;
+  if (count > kMaxBlocksPerMessage) {
+    return fail(Errc::kLimit, "a call may name {} blocks, not {}", kMaxBlocksPerMessage, count);
+  }
+  std::vector<Address> addresses(count);
+  ByteReader reader(bytes);
+  for (Address& address : addresses) address = reader.get<Address>();
+  return addresses;
+}
+
+Result<std::vector<ByteView>> split_blocks(const storage::StoreCall& call, ByteView payload) {
+  ByteReader reader(payload);
+  std::vector<ByteView> blocks;
+  blocks.reserve(call.sizes_size());
+  for (const uint32_t size : call.sizes()) {
+    if (size == 0 || size > kMaxBlockBytes) {
+      return fail(Errc::kInvalid, "a block's size is 1 to {} bytes, not {}", kMaxBlockBytes, size);
+    }
+    blocks.push_back(reader.take(size));
+  }
+  if (!reader.finished()) {
+    return fail(Errc::kInvalid, "the sizes do not add up to the payload's {} bytes",
+                payload.size());
+  }
+  return blocks;
+}
+
+class Session final : public ServerSession {
+ public:
+  Session(Store& store, std::shared_ptr<ClientLink> link) : store_(store), link_(std::move(link)) {}
+  ~Session() override { close_stream(); }
+
+  Status handle(const Frame& frame, Turn& turn) override { return dispatch(frame, turn); }
+
+ private:
+  template <typename Call>
+  Status run(Status (Session::*method)(const Call&, const Frame&, Turn&), const Frame& frame,
+             Turn& turn) {
+    Call call;
+    TRY(frame.parse(call));
+    return (this->*method)(call, frame, turn);
+  }
+
+  Status dispatch(const Frame& frame, Turn& turn) {
+    if (frame.kind != FrameKind::kCall) return fail(Errc::kInvalid, "storaged takes no notices");
+    // A key can expire or be revoked while its connection lasts.
+    TRY(admit_key(store_, link_->key()));
+    switch (frame.method) {
+      case storage::OPEN_STREAM:
+        return run(&Session::open_stream, frame, turn);
+      case storage::STORE:
+        return run(&Session::store, frame, turn);
+      case storage::REQUEST:
+        return run(&Session::request, frame, turn);
+      case storage::LOAD:
+        return run(&Session::load, frame, turn);
+      case storage::SPACE:
+        return run(&Session::space, frame, turn);
+      case storage::APPEND_RULE:
+        return run(&Session::append_rule, frame, turn);
+      case storage::STATUS:
+        return run(&Session::status, frame, turn);
+      case storage::COMPACT:
+        return run(&Session::compact, frame, turn);
+      default:
+        return fail(Errc::kUnsupported, "storaged has no method {}; upgrade it", frame.method);
+    }
+  }
+
+  Status answer(const Frame& frame, const Message& reply, std::span<const ByteView> payload = {}) {
+    link_->reply_now(frame, reply, payload);
+    return {};
+  }
+
+  Result<std::shared_ptr<Binding>> stream() const {
+    if (!binding_) return fail(Errc::kInvalid, "this connection has no stream; open one first");
+    return binding_;
+  }
+
+  void close_stream() {
+    if (binding_) store_.streams.close(*binding_);
+  }
+
+  Status open_stream(const storage::OpenStreamCall& call, const Frame& frame, Turn&) {
+    const std::optional<Nonce> nonce = Nonce::parse(call.nonce());
+    if (!nonce) return fail(Errc::kInvalid, "a nonce has {} bytes", Nonce::kSize);
+    ASSIGN(const UserId user, store_.rules.user_of(link_->key()));
+    const StreamId id{user, *nonce};
+    {
+      // A request of the earlier connection is either in the index by now, or will be refused.
+      const auto paused = store_.keeper.pause_writes();
+      close_stream();
+      binding_ = store_.streams.open(id);
+    }
+    storage::OpenStreamReply reply;
+    TRY(store_.keeper.read([&](Index& index) -> Status {
+      ASSIGN(auto cited, index.find<LinkRow>(key_of(Table::kLinks, call.cited_sequence())));
+      ASSIGN(auto last, index.find<StreamRow>(id.key()));
+      reply.set_head_grant(index.summary().head_grant);
+      if (cited) reply.set_cited_grant(std::move(cited->grant));
+      if (last) {
+        reply.set_last_request(std::move(last->request));
+        reply.set_last_grant(std::move(last->grant));
+      }
+      return {};
+    }));
+    return answer(frame, reply);
+  }
+
+  // Keeps the turn, so that a request finds the blocks that were sent before it.
+  Status store(const storage::StoreCall& call, const Frame& frame, Turn&) {
+    ASSIGN(const auto binding, stream());
+    ASSIGN(const auto addresses, parse_addresses(call.addresses()));
+    if (static_cast<size_t>(call.sizes_size()) != addresses.size()) {
+      return fail(Errc::kInvalid, "{} addresses came with {} sizes", addresses.size(),
+                  call.sizes_size());
+    }
+    ASSIGN(const auto blocks, split_blocks(call, frame.payload.view()));
+    const std::vector<Digest> digests = digest_chunks(blocks);
+    std::span<const Digest> rest = digests;
+    std::vector<Record> records;
+    records.reserve(blocks.size());
+    for (size_t i = 0; i < blocks.size(); ++i) {
+      const auto size = static_cast<uint32_t>(blocks[i].size());
+      const std::span<const Digest> own = rest.first(chunk_count(size));
+      rest = rest.subspan(own.size());
+      if (address_of(store_.config.site, size, own) != addresses[i]) {
+        return fail(Errc::kInvalid, "the bytes sent for block {} have another address",
+                    addresses[i].hex());
+      }
+      records.push_back({{RecordKind::kBlock, size, addresses[i]},
+                         {reinterpret_cast<const uint8_t*>(own.data()), own.size_bytes()},
+                         blocks[i]});
+    }
+    TRY(store_.streams.make_room(*binding, records));
+    TRY(store_.log.append(records).and_then([&](const PackLog::Appended& appended) {
+      return store_.streams.hold(*binding, records, appended);
+    }));
+    return answer(frame, storage::StoreReply());
+  }
+
+  Status request(const storage::RequestCall& call, const Frame& frame, Turn& turn) {
+    ASSIGN(const auto binding, stream());
+    storage::RequestReply reply;
+    ASSIGN(
+        *reply.mutable_grant(),
+        store_.granter.grant_request(link_->key(), *binding, chars_of(frame.payload.view()), turn));
+    // Nothing may keep a grant from its owner now.
+    reply.set_allowance_bytes(
+        store_.streams.renew_allowance(*binding, call.wanted_bytes()).value_or(0));
+    return answer(frame, reply);
+  }
+
+  Status load(const storage::LoadCall& call, const Frame& frame, Turn& turn) {
+    ASSIGN(const auto addresses, parse_addresses(call.addresses()));
+    if (call.chunk_count() > 0 ? addresses.size() != 1 : call.first_chunk() > 0) {
+      return fail(Errc::kInvalid, "a chunk range needs one address and at least one chunk");
+    }
+    ASSIGN(const auto loaded,
+           store_.loader.load(addresses, {call.first_chunk(), call.chunk_count()}, turn));
+    storage::LoadReply reply;
+    std::vector<ByteView> payload;
+    payload.reserve(addresses.size());
+    for (const Loader::Block& block : loaded.blocks) {
+      const bool found = !block.bytes.empty();
+      if (found) payload.push_back(block.bytes);
+      reply.add_sizes(found ? block.size : 0);
+      reply.add_outcomes(found            ? storage::LoadReply::FOUND
+                         : block.size > 0 ? storage::LoadReply::LOST
+                                          : storage::LoadReply::UNKNOWN_BLOCK);
+    }
+    reply.set_head_sequence(store_.keeper.head_sequence());
+    return answer(frame, reply, payload);
+  }
+
+  Status space(const storage::SpaceCall& call, const Frame& frame, Turn& turn) {
+    ASSIGN(const auto binding, stream());
+    ASSIGN(uint64_t allowance, store_.streams.renew_allowance(*binding, call.wanted_bytes()));
+    if (call.reclaim() && allowance < call.wanted_bytes()) {
+      turn.release();
+      // A stream gets a quarter of the room, and the reserve may need filling first.
+      const uint64_t enough = 4 * std::min(call.wanted_bytes(), kGiB) + store_.sizing.reserve_bytes;
+      if (const auto returned = store_.compactor.compact_now(enough); !returned) {
+        log::warning("cannot reclaim space: {}", returned.error().message);
+      }
+      ASSIGN(allowance, store_.streams.renew_allowance(*binding, call.wanted_bytes()));
+    }
+    storage::SpaceReply reply;
+    reply.set_allowance_bytes(allowance);
+    return answer(frame, reply);
+  }
+
+  Status append_rule(const storage::AppendRuleCall& call, const Frame& frame, Turn&) {
+    if (link_->key() != store_.config.lhashd_key) {
+      return fail(Errc::kDenied, "only lhashd may change the rules");
+    }
+    storage::AppendRuleReply reply;
+    ASSIGN(*reply.mutable_grant(), store_.granter.grant_rule_change(call.rule_change()));
+    return answer(frame, reply);
+  }
+
+  Status status(const storage::StatusCall&, const Frame& frame, Turn&) {
+    ASSIGN(const uint64_t free, store_.space.free_bytes());
+    ASSIGN(const uint64_t dead, store_.compactor.dead_bytes());
+    const Summary summary = store_.keeper.summary();
+    storage::StatusReply reply;
+    reply.set_head_grant(summary.head_grant);
+    reply.set_rules_incarnation(store_.rules.incarnation());
+    reply.set_blocks(summary.blocks);
+    reply.set_block_bytes(summary.block_bytes);
+    reply.set_references(summary.references);
+    reply.set_packs(store_.log.packs().size());
+    reply.set_pack_bytes(store_.log.total_bytes());
+    const uint64_t reachable = store_.space.used_bytes() + free;
+    const uint64_t cap = store_.config.capacity_bytes;
+    reply.set_capacity_bytes(cap == 0 ? reachable : std::min(cap, reachable));
+    reply.set_available_bytes(less_or_zero(free + dead, store_.sizing.reserve_bytes));
+    return answer(frame, reply);
+  }
+
+  Status compact(const storage::CompactCall&, const Frame& frame, Turn& turn) {
+    turn.release();
+    store_.streams.expire(store_.log.epoch());
+    ASSIGN(const uint64_t returned,
+           store_.compactor.compact_now(std::numeric_limits<uint64_t>::max()));
+    // Rewriting the index takes time in proportion to it, so only when much may have left it.
+    if (returned > store_.keeper.summary().block_bytes / 4) {
+      TRY(store_.keeper.read([](Index& index) {
+        index.compact();
+        return Status();
+      }));
+    }
+    storage::CompactReply reply;
+    reply.set_returned_bytes(returned);
+    return answer(frame, reply);
+  }
+
+  Store& store_;
+  const std::shared_ptr<ClientLink> link_;
+  std::shared_ptr<Binding> binding_;  // used only with the turn
+};
+
+class StorageService final : public Service {
+ public:
+  explicit StorageService(Store& store) : store_(store) {}
+
+  Status admit(const PublicKey& key) override { return admit_key(store_, key); }
+  std::unique_ptr<ServerSession> open_session(std::shared_ptr<ClientLink> link) override {
+    return std::make_unique<Session>(store_, std::move(link));
+  }
+
+ private:
+  Store& store_;
+};
+
+}  // namespace
+
+std::unique_ptr<Service> make_service(Store& store) {
+  return std::make_unique<StorageService>(store);
+}
+
+}  // namespace safius::storaged

@@ -1,0 +1,26 @@
+#pragma once
+
+#include <algorithm>
+#include <cstdint>
+
+#include "common/limits.h"
+#include "storaged/config.h"
+
+namespace safius::storaged {
+
+// The amounts that scale with the most that a store can grow to.
+struct Sizing {
+  uint64_t pack_bytes = 0;
+  // Kept out of allowances. The upper half is for deleting, the lower for compaction and the index.
+  uint64_t reserve_bytes = 0;
+  uint64_t index_buffer_bytes = 0;
+
+  static Sizing of(const Config& config, uint64_t disk_bytes) {
+    const uint64_t most =
+        config.capacity_bytes == 0 ? disk_bytes : std::min(config.capacity_bytes, disk_bytes);
+    return {std::min(config.pack_bytes, std::clamp(most / 32, 64 * kKiB, kGiB)),
+            std::min(most / 6, 512 * kMiB), std::clamp(most / 128, 64 * kKiB, 8 * kMiB)};
+  }
+};
+
+}  // namespace safius::storaged

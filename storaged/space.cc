@@ -1,0 +1,28 @@
+#include "storaged/space.h"
+
+namespace safius::storaged {
+namespace {
+
+constexpr uint64_t kIndexBytesPerBlock = 80;
+constexpr uint64_t kIndexBytesPerLink = 300;
+
+}  // namespace
+
+uint64_t Space::used_bytes() const {
+  const Summary summary = keeper_.summary();
+  return log_.total_bytes() + summary.blocks * kIndexBytesPerBlock +
+         summary.sequence * kIndexBytesPerLink;
+}
+
+Result<uint64_t> Space::free_disk_bytes() const {
+  ASSIGN(const DiskSpace disk, store_.space());
+  return disk.free_bytes;
+}
+
+Result<uint64_t> Space::free_bytes() const {
+  ASSIGN(const uint64_t free, free_disk_bytes());
+  if (capacity_bytes_ == 0) return free;
+  return std::min(free, less_or_zero(capacity_bytes_, used_bytes()));
+}
+
+}  // namespace safius::storaged

@@ -1,0 +1,70 @@
+#pragma once
+
+#include <map>
+#include <memory>
+#include <mutex>
+#include <span>
+#include <vector>
+
+#include "storaged/space.h"
+
+namespace safius::storaged {
+
+// Bounds the memory that unsigned blocks take. Past the total, a stream may still fill one batch.
+inline constexpr size_t kMaxHeldBlocksPerStream = 128 * kKiB;
+inline constexpr size_t kMaxHeldBlocks = 256 * kKiB;
+
+// One connection's hold on a stream.
+struct Binding;
+
+// The open streams, with their unsigned blocks and their allowances. Thread-safe. Calls on a
+// binding that has been replaced or closed give kFenced.
+class Streams {
+ public:
+  // Where a request's blocks are, kept there while this exists.
+  struct Claim {
+    std::vector<Location> locations;  // one for each store operation
+    std::vector<PackPin> pins;
+  };
+
+  Streams(Clock& clock, Duration hold_time, uint64_t reserve_bytes, const Space& space);
+
+  // Fences the stream's earlier binding.
+  std::shared_ptr<Binding> open(const StreamId& id);
+  void close(Binding& binding);
+  // kDenied unless `binding` is for the request's stream.
+  Status check(const Binding& binding, const Request& request) const;
+
+  // Before blocks are written: checks the limits, and takes their cost from the allowance.
+  Status make_room(Binding& binding, std::span<const Record> blocks);
+  Status hold(Binding& binding, std::span<const Record> blocks, const PackLog::Appended& appended);
+  // kNotFound unless every stored block is held, from the log's epoch `epoch`.
+  Result<Claim> claim(Binding& binding, const Request& request, uint64_t epoch);
+  // After a grant.
+  void release(Binding& binding, const Request& request);
+  // Drops the blocks whose time is up or whose epoch is over.
+  void expire(uint64_t epoch);
+
+  Result<uint64_t> renew_allowance(Binding& binding, uint64_t wanted_bytes);
+  // Counts STOREs, so that background work can give way to them.
+  uint64_t stores() const { return stores_; }
+
+ private:
+  Status check_limits(const Binding& binding, size_t count, uint64_t cost) const;
+  void expire(Binding& binding, uint64_t epoch, Instant now);
+  void promise(Binding& binding, uint64_t bytes);
+  void fence(Binding& binding);
+
+  Clock& clock_;
+  const Duration hold_time_;
+  const uint64_t reserve_bytes_;
+  const Space& space_;
+  std::atomic<uint64_t> stores_ = 0;
+
+  mutable std::mutex mutex_;
+  std::map<StreamId, std::shared_ptr<Binding>> bindings_;
+  uint64_t promised_bytes_ = 0;
+  size_t held_blocks_ = 0;
+};
+
+}  // namespace safius::storaged
