@@ -63,7 +63,7 @@ Status Evacuation::move_links() {
 }
 
 Status Evacuation::move_scanned_blocks() {
-  TRY(reader_.scan({pack_.id, 0}, pack_.bytes, [&](const RecordHeader& header, Location at) {
+  const auto copy_if_live = [&](const RecordHeader& header, Location at) -> Status {
     if (header.kind != RecordKind::kBlock || remaining_bytes_ == 0) return Status();
     bool live = false;
     TRY(keeper_.read([&](Index& index) -> Status {
@@ -72,7 +72,8 @@ Status Evacuation::move_scanned_blocks() {
       return {};
     }));
     return live ? copy({header, at}) : Status();
-  }));
+  };
+  TRY(reader_.scan({pack_.id, 0}, pack_.bytes, copy_if_live));
   return {};
 }
 

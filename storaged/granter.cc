@@ -165,7 +165,7 @@ Result<std::string> Granter::grant_rule_change(std::string_view statement) {
   ASSIGN(const Signed subject, Signed::parse(statement));
   ASSIGN(const RuleChange change, RuleChange::verify(config_.site, config_.lhashd_key, subject));
   std::string grant;
-  TRY(keeper_.write([&](Index& index) -> Status {
+  const auto append = [&](Index& index) -> Status {
     if (change.incarnation <= rules_.incarnation()) {
       ASSIGN(grant, earlier_grant(index, change.incarnation, subject));
       return {};
@@ -178,7 +178,8 @@ Result<std::string> Granter::grant_rule_change(std::string_view statement) {
     rules_.apply(change, receipt);
     grant = receipt.grant.bytes();
     return {};
-  }));
+  };
+  TRY(keeper_.write(append));
   return grant;
 }
 

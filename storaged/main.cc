@@ -2,6 +2,7 @@
 #include <string>
 #include <vector>
 
+#include "common/limits.h"
 #include "common/log.h"
 #include "common/options.h"
 #include "common/os/process.h"

@@ -166,12 +166,11 @@ class Recovery {
   // A link says where its blocks first were. Compaction may have moved them since.
   Status find_blocks() {
     TRY(transaction_.commit(Durability::kLazy));
-    for (const auto& [id, bytes] : input_.packs) {
-      TRY(input_.reader.scan({id, 0}, bytes, [&](const RecordHeader& header, Location at) {
-        if (header.kind == RecordKind::kBlock) TRY(note_block(header, at));
-        return write_if_large();
-      }));
-    }
+    const auto visit = [&](const RecordHeader& header, Location at) -> Status {
+      if (header.kind == RecordKind::kBlock) TRY(note_block(header, at));
+      return write_if_large();
+    };
+    for (const auto& [id, bytes] : input_.packs) TRY(input_.reader.scan({id, 0}, bytes, visit));
     TRY(transaction_.commit(Durability::kLazy));
     if (summary().salvaged_blocks > 0) {
       log::warning("keeping {} blocks that a lost link may have stored", summary().salvaged_blocks);
