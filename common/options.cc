@@ -287,6 +287,11 @@ Result<std::vector<std::string>> Options::parse_arguments(std::span<const std::s
     if (binding.source == Source::kArguments && !binding.clear && !binding.is_flag) {
       return fail(Errc::kInvalid, "--{} is given twice; keep one", key);
     }
+    // Boost would take the next option for the value that was left out.
+    if (option.original_tokens.size() > 1 && option.original_tokens[1].starts_with("--")) {
+      return fail(Errc::kInvalid, "--{} needs a value before {}", key,
+                  quote(option.original_tokens[1]));
+    }
     const char* const implied = key == option.string_key ? "true" : "";
     const Status taken =
         binding.take(Source::kArguments, option.value.empty() ? implied : option.value[0], {});

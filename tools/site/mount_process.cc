@@ -37,7 +37,6 @@ Status serve(Profile profile, const MountJob& job, const std::function<void()>& 
   log::set_level(level);
   log::to_callback({});
   if (!job.log_file.empty()) TRY(log::to_file(job.log_file));
-  tune_allocator();
   return serve_mount(std::move(profile), job.request, on_ready);
 }
 

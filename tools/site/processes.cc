@@ -99,7 +99,8 @@ std::optional<std::string_view> logged_as(std::string_view line, std::string_vie
 std::string last_words(const std::string& program, std::string_view output) {
   std::vector<std::string_view> lines;
   for (std::string_view line : split(output, '\n')) {
-    if (line.empty() || logged_as(line, "info") || logged_as(line, "debug")) continue;
+    if (logged_as(line, "info") || logged_as(line, "debug")) continue;
+    if (line.empty() || line.ends_with("--help'.")) continue;
     line = logged_as(line, "error").value_or(logged_as(line, "warning").value_or(line));
     if (line.starts_with(program + ": ")) line.remove_prefix(program.size() + 2);
     std::erase(lines, line);

@@ -1,8 +1,5 @@
 #include "tools/site/up_down.h"
 
-#include <sys/statvfs.h>
-
-#include <cerrno>
 #include <filesystem>
 
 #include "common/log.h"
@@ -37,13 +34,6 @@ Status ensure_main_share(const Profile& profile) {
   return made;
 }
 
-// Unlike stat, statfs is never answered from the kernel's cache.
-bool has_lost_its_process(const std::string& mount_point) {
-  struct statvfs figures = {};
-  return statvfs(mount_point.c_str(), &figures) != 0 &&
-         (errno == ENOTCONN || errno == ECONNABORTED);
-}
-
 Failure mount_lingers(const SiteLayout& site) {
   return fail(Errc::kBusy,
               "the process of an earlier mount still runs, perhaps as files there are open; close "
@@ -56,8 +46,8 @@ Result<bool> ensure_mounted(const SiteLayout& site, const Descriptor& lock, Dura
   const std::string directory = site.mount_point();
   for (Poller poller(timeout);;) {
     ASSIGN(const MountState state, mount_state(directory));
-    if (state == MountState::kAlive && !has_lost_its_process(directory)) return false;
-    if (state != MountState::kAbsent) TRY(unmount(directory, true));
+    if (state == MountState::kAlive) return false;
+    if (state == MountState::kDead) TRY(unmount(directory));
     ASSIGN(const bool running, is_running(site.pid_file(kFileserver)));
     if (state == MountState::kAbsent && !running) break;
     if (!poller.pause()) return mount_lingers(site);
@@ -106,7 +96,7 @@ Result<UpReport> bring_up(const SiteLayout& site, const UpRequest& request) {
     if (started) report.started.emplace_back(kFileserver);
   }
   ASSIGN(const MountState mount, mount_state(site.mount_point()));
-  if (mount == MountState::kDead) TRY(unmount(site.mount_point(), true));
+  if (mount == MountState::kDead) TRY(unmount(site.mount_point()));
   report.mounted = mount == MountState::kAlive;
   return report;
 }
@@ -123,9 +113,7 @@ Status bring_down(const SiteLayout& site, Duration timeout) {
       return fail(revived.error(), "the mount cannot commit without its servers, so it stays");
     }
   }
-  const Status unmounted = before == MountState::kAbsent
-                               ? Status()
-                               : unmount(site.mount_point(), before == MountState::kDead);
+  Status unmounted = before == MountState::kAbsent ? Status() : unmount(site.mount_point());
   ASSIGN(const MountState after, mount_state(site.mount_point()));
   if (!unmounted && after == MountState::kAlive)
     return fail(unmounted.error(), "the site stays up");
