@@ -14,11 +14,6 @@ using Lock = std::unique_lock<std::mutex>;
 
 uint64_t lease_ms(const Core& core) { return core.config.lease / std::chrono::milliseconds(1); }
 
-void extend_lease(Core& core, Mount& mount) {
-  mount.expires = std::max(mount.expires, core.env.clock.now() + core.config.lease);
-  ++mount.renewals;
-}
-
 Failure connection_closed() { return fail(Errc::kUnavailable, "the connection has ended"); }
 
 Failure unknown_mount(const AttachCall& call) {

@@ -35,6 +35,11 @@ Result<std::shared_ptr<Mount>> reclaimed_mount(Core& core, const Connection& con
   return mount;
 }
 
+void extend_lease(Core& core, Mount& mount) {
+  mount.expires = std::max(mount.expires, core.env.clock.now() + core.config.lease);
+  ++mount.renewals;
+}
+
 std::string describe(const Mount& mount) {
   return fmt::format("{} ({})", mount.user_name, printable(mount.row.label));
 }

@@ -76,6 +76,9 @@ Result<std::shared_ptr<Mount>> attached_mount(const Connection& connection);
 // The same, for calls that must follow the last RECLAIM.
 Result<std::shared_ptr<Mount>> reclaimed_mount(Core& core, const Connection& connection);
 
+// The caller holds Core::mutex.
+void extend_lease(Core& core, Mount& mount);
+
 // Names a mount for people.
 std::string describe(const Mount& mount);
 

@@ -10,7 +10,9 @@
 namespace safius::lhashd {
 namespace {
 
-bool can_lapse(const Mount& mount) { return !mount.lapsed && !mount.attaching && !mount.retired; }
+bool can_lapse(const Mount& mount) {
+  return !mount.lapsed && !mount.attaching && !mount.reclaim_waits && !mount.retired;
+}
 
 void lapse(Core& core, Mount& mount) {
   log::warning("the lease of mount {} of {} lapsed", raw(mount.id), describe(mount));

@@ -113,7 +113,8 @@ Status reclaim(Core& core, Connection& connection, uint32_t id, const lhash::Rec
     core.changed.wait(lock);
     TRY(attached_mount(connection));
   }
-  mount->reclaim_waits = false;
+  // A mount need not renew before its RECLAIM is answered, so the wait does not count against it.
+  if (std::exchange(mount->reclaim_waits, false)) extend_lease(core, *mount);
   Status answered = answer_claims(core, *mount, id, call);
   deliver(core);
   return answered;

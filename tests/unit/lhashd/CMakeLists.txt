@@ -1,0 +1,1 @@
+safius_test(lhashd safius_lhashd safius_storaged)
