@@ -89,7 +89,8 @@ Status Compactor::sync_log() {
 }
 
 Status Compactor::pace(bool give_way) {
-  const bool busy = std::exchange(stores_seen_, streams_.stores()) != streams_.stores();
+  const uint64_t stores = streams_.stores();
+  const bool busy = std::exchange(stores_seen_, stores) != stores;
   std::unique_lock lock(pace_mutex_);
   if (give_way && busy && waiting_callers_ == 0 && !stopped_) {
     const Instant now = clock_.now();
@@ -124,6 +125,7 @@ Result<uint64_t> Compactor::compact_now(uint64_t enough_bytes) {
   --waiting_callers_;
   pace_lock.unlock();
 
+  troublesome_.clear();
   ASSIGN(auto packs, survey());
   if (!packs.empty() && packs.back().is_dead_by(kOnRequestPercent)) log_.roll();
   TRY(sync_log());

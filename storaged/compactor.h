@@ -50,7 +50,7 @@ class Compactor {
   const Streams& streams_;
 
   std::mutex work_mutex_;
-  std::set<PackId> troublesome_;  // the background leaves these alone
+  std::set<PackId> troublesome_;  // the background leaves these to compact_now()
   Instant working_since_;
   uint64_t stores_seen_ = 0;
 

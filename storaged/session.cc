@@ -3,6 +3,7 @@
 #include <limits>
 
 #include "common/log.h"
+#include "common/wire/refusal_log.h"
 #include "common/wire/storage.pb.h"
 
 namespace safius::storaged {
@@ -11,6 +12,11 @@ namespace {
 Status admit_key(const Store& store, const PublicKey& key) {
   if (key != store.config.lhashd_key) TRY(store.rules.user_of(key));
   return {};
+}
+
+std::string_view name_of(uint16_t method) {
+  if (!storage::Method_IsValid(method)) return "a call";
+  return storage::Method_Name(static_cast<storage::Method>(method));
 }
 
 Result<std::vector<Address>> parse_addresses(std::string_view bytes) {
@@ -46,10 +52,18 @@ Result<std::vector<ByteView>> split_blocks(const storage::StoreCall& call, ByteV
 
 class Session final : public ServerSession {
  public:
-  Session(Store& store, std::shared_ptr<ClientLink> link) : store_(store), link_(std::move(link)) {}
+  Session(Store& store, RefusalLog& refusals, std::shared_ptr<ClientLink> link)
+      : store_(store), refusals_(refusals), link_(std::move(link)) {}
   ~Session() override { close_stream(); }
 
-  Status handle(const Frame& frame, Turn& turn) override { return dispatch(frame, turn); }
+  Status handle(const Frame& frame, Turn& turn) override {
+    Status handled = dispatch(frame, turn);
+    if (!handled) {
+      refusals_.write(fmt::format("refused {} from {}: {}", name_of(frame.method), link_->name(),
+                                  handled.error().message));
+    }
+    return handled;
+  }
 
  private:
   template <typename Call>
@@ -115,7 +129,6 @@ class Session final : public ServerSession {
     TRY(store_.keeper.read([&](Index& index) -> Status {
       ASSIGN(auto cited, index.find<LinkRow>(key_of(Table::kLinks, call.cited_sequence())));
       ASSIGN(auto last, index.find<StreamRow>(id.key()));
-      reply.set_head_grant(index.summary().head_grant);
       if (cited) reply.set_cited_grant(std::move(cited->grant));
       if (last) {
         reply.set_last_request(std::move(last->request));
@@ -123,6 +136,9 @@ class Session final : public ServerSession {
       }
       return {};
     }));
+    // The index's own head can be ahead of the one that loads report, which would look like a
+    // rollback.
+    reply.set_head_grant(store_.keeper.summary().head_grant);
     return answer(frame, reply);
   }
 
@@ -255,21 +271,23 @@ class Session final : public ServerSession {
   }
 
   Store& store_;
+  RefusalLog& refusals_;
   const std::shared_ptr<ClientLink> link_;
   std::shared_ptr<Binding> binding_;  // used only with the turn
 };
 
 class StorageService final : public Service {
  public:
-  explicit StorageService(Store& store) : store_(store) {}
+  explicit StorageService(Store& store) : store_(store), refusals_(store.env.clock) {}
 
   Status admit(const PublicKey& key) override { return admit_key(store_, key); }
   std::unique_ptr<ServerSession> open_session(std::shared_ptr<ClientLink> link) override {
-    return std::make_unique<Session>(store_, std::move(link));
+    return std::make_unique<Session>(store_, refusals_, std::move(link));
   }
 
  private:
   Store& store_;
+  RefusalLog refusals_;
 };
 
 }  // namespace

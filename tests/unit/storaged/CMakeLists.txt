@@ -1,0 +1,1 @@
+safius_test(storaged safius_storaged)

@@ -1,0 +1,80 @@
+#include "common/ledger/ledger.h"
+
+#include <gtest/gtest.h>
+
+#include "tests/support/results.h"
+
+namespace safius {
+namespace {
+
+using testing::fails_with;
+using testing::must;
+
+constexpr UserId kFirst{1};
+constexpr UserId kSecond{2};
+
+Operation store(uint64_t inode, uint32_t filegroup = 1, uint32_t size = 100) {
+  return {OperationKind::kStore, {{}, size, InodeNumber{inode}, FilegroupId{filegroup}}};
+}
+
+Operation free_of(Operation operation) {
+  operation.kind = OperationKind::kFree;
+  return operation;
+}
+
+Result<LedgerEntry> decode(std::string_view bytes) {
+  ByteReader reader(bytes);
+  return LedgerEntry::read_from(reader);
+}
+
+TEST(Ledger, AnyUserFreesWhatTheFirstIsChargedFor) {
+  LedgerEntry entry;
+  must(entry.apply(store(5), kFirst));
+  must(entry.apply(store(5), kSecond));
+  EXPECT_EQ(entry.references(),
+            (std::vector<Reference>{{InodeNumber{5}, FilegroupId{1}, 2, kFirst}}));
+  must(entry.apply(free_of(store(5)), kSecond));
+  EXPECT_EQ(entry.total_count(), 1U);
+  must(entry.apply(free_of(store(5)), kSecond));
+  EXPECT_EQ(entry, LedgerEntry());
+}
+
+TEST(Ledger, AFreeThatMatchesNothingDoesNothing) {
+  LedgerEntry entry;
+  must(entry.apply(free_of(store(5)), kFirst));
+  EXPECT_EQ(entry, LedgerEntry());
+  must(entry.apply(store(5), kFirst));
+  const LedgerEntry before = entry;
+  for (const Operation& other : {store(4), store(6), store(5, 2), store(5, 1, 99)}) {
+    must(entry.apply(free_of(other), kFirst));
+  }
+  EXPECT_EQ(entry, before);
+}
+
+TEST(Ledger, RefusesAnotherSizeAndTooManyReferences) {
+  LedgerEntry entry;
+  for (size_t i = 0; i < kMaxReferencesPerBlock; ++i) must(entry.apply(store(i + 1), kFirst));
+  const LedgerEntry before = entry;
+  EXPECT_TRUE(fails_with(entry.apply(store(1, 1, 99), kFirst), Errc::kInvalid));
+  EXPECT_TRUE(fails_with(entry.apply(store(1, 2), kFirst), Errc::kLimit));
+  EXPECT_EQ(entry, before);
+  EXPECT_TRUE(entry.apply(store(1), kFirst));
+}
+
+TEST(Ledger, HasOneEncoding) {
+  LedgerEntry forward;
+  LedgerEntry backward;
+  for (const uint64_t inode : {1, 2}) must(forward.apply(store(inode), kFirst));
+  for (const uint64_t inode : {2, 1}) must(backward.apply(store(inode), kFirst));
+  ByteWriter writer;
+  forward.write_to(writer);
+  const std::string bytes = writer.take();
+  EXPECT_EQ(must(decode(bytes)), backward);
+
+  for (size_t size = 0; size < bytes.size(); ++size) EXPECT_FALSE(decode(bytes.substr(0, size)));
+  const std::string swapped = bytes.substr(0, 8) + bytes.substr(28) + bytes.substr(8, 20);
+  EXPECT_TRUE(fails_with(decode(swapped), Errc::kCorrupt));
+}
+
+}  // namespace
+}  // namespace safius
