@@ -5,6 +5,9 @@ target_link_libraries(safius_tools PRIVATE PkgConfig::LIBNBD nlohmann_json::nloh
 safius_program(safius tools main/safius.cc)
 safius_program(safius-admin tools main/safius_admin.cc)
 
+# `safius up` starts the servers that lie beside it.
+add_dependencies(safius safius-lhashd safius-storaged)
+
 # mount(8) runs mount.safius for `-t safius`.
 add_custom_command(TARGET safius POST_BUILD
   COMMAND ${CMAKE_COMMAND} -E create_symlink safius $<TARGET_FILE_DIR:safius>/mount.safius

@@ -37,7 +37,12 @@ Status serve(Profile profile, const MountJob& job, const std::function<void()>& 
   log::set_level(level);
   log::to_callback({});
   if (!job.log_file.empty()) TRY(log::to_file(job.log_file));
-  return serve_mount(std::move(profile), job.request, on_ready);
+  TRY(serve_mount(std::move(profile), job.request, [&] {
+    log::info("mounted share {} on {}", quote(job.request.share), quote(job.request.directory));
+    on_ready();
+  }));
+  log::info("unmounted {}", quote(job.request.directory));
+  return {};
 }
 
 Status serve_in_background(Profile profile, MountJob job, int ready_pipe) {
