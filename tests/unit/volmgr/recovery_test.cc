@@ -1,0 +1,193 @@
+#include <atomic>
+#include <filesystem>
+
+#include "tests/support/faulty_disk.h"
+#include "tests/unit/volmgr/volmgr_test.h"
+
+namespace safius::testing {
+namespace {
+
+constexpr size_t kFileBytes = 600 * kKiB;  // needs a second level of the tree
+constexpr uint64_t kVersions = 3;
+
+// Three machines on one power supply, which fails after a given number of writes and syncs.
+struct Machines {
+  Machines() {
+    for (FaultyDisk* disk : {&storaged, &lhashd, &client}) {
+      disk->set_hook([this](FaultyDisk::Action action, const std::string&) -> Status {
+        if (action == FaultyDisk::Action::kRead || --actions_left >= 0) return {};
+        return fail(Errc::kIo, "the power is off");
+      });
+    }
+  }
+  bool is_off() const { return actions_left < 0; }
+
+  void reboot(TestSite& site, uint64_t seed) {
+    actions_left = -1;
+    site.stop_lhashd();
+    site.stop_storaged();
+    for (FaultyDisk* disk : {&storaged, &lhashd, &client}) {
+      disk->restore_power(static_cast<double>(seed % 3) / 2, seed);
+    }
+    actions_left = INT64_MAX;
+    site.start_storaged();
+    site.start_lhashd();
+  }
+
+  std::atomic<int64_t> actions_left = INT64_MAX;
+  FaultyDisk storaged;
+  FaultyDisk lhashd;
+  FaultyDisk client;
+};
+
+Status write_version(VolumeManager& manager, std::span<const InodeNumber> inodes,
+                     uint64_t version) {
+  for (const InodeNumber inode : inodes)
+    TRY(write_to(manager, inode, 0, pattern(kFileBytes, version)));
+  return version % 2 == 0 ? manager.settle() : manager.flush();
+}
+
+// Returns whether the cut came before the work was done.
+bool survives_cut(int64_t cut, int64_t cut_in_recovery) {
+  SCOPED_TRACE(fmt::format("cut at {}, then at {}", cut, cut_in_recovery));
+  Machines machines;
+  TestSite site({.storaged_disk = &machines.storaged, .lhashd_disk = &machines.lhashd});
+  std::array<InodeNumber, 2> inodes{};
+  uint64_t flushed = 0;
+  {
+    const Client client(site, "client", machines.client);
+    inodes = {make_share(*client, "x").top, make_share(*client, "y").top};
+    must(write_version(*client, inodes, 0));
+    machines.actions_left = cut;
+    const InterruptScope scope([&] { return machines.is_off(); });
+    while (flushed < kVersions && write_version(*client, inodes, flushed + 1)) ++flushed;
+    machines.actions_left = -1;
+  }
+  machines.reboot(site, cut);
+  if (cut_in_recovery >= 0) {
+    machines.actions_left = cut_in_recovery;
+    const InterruptScope scope([&] { return machines.is_off(); });
+    (void)VolumeManager::start(TestSite::env_with(machines.client), site.profile(), "doomed");
+    machines.reboot(site, cut + cut_in_recovery);
+  }
+
+  const Client client(site, "client", machines.client);
+  const std::string found = must(read_from(*client, inodes[0]));
+  EXPECT_TRUE(found == pattern(kFileBytes, flushed) || found == pattern(kFileBytes, flushed + 1));
+  EXPECT_TRUE(found == must(read_from(*client, inodes[1])));
+  expect_no_leak(site, *client, {inodes[0], inodes[1]});
+  return flushed < kVersions;
+}
+
+TEST(Recovery, PowerCanFailAtEveryWriteOfACommit) {
+  int64_t cut = 0;
+  while (survives_cut(cut, -1)) ++cut;
+  EXPECT_GT(cut, 20);
+}
+
+TEST(Recovery, PowerCanFailAgainDuringRecovery) {
+  for (int64_t second = 0; second < 30; ++second)
+    EXPECT_TRUE(survives_cut(5 + second * 7 % 20, second));
+}
+
+TEST(Recovery, BrokenConnectionsRepeatNothingAndLoseNothing) {
+  const TestSite site;
+  Client client(site);
+  const std::array inodes = {make_share(*client, "x").top, make_share(*client, "y").top};
+  std::mt19937 random(7);
+  client.network.set_saboteur([&] { return random() % 25 == 0; });
+  for (uint64_t version = 0; version < 30; ++version) {
+    must(write_version(*client, inodes, version));
+    ASSERT_TRUE(must(read_from(*client, inodes[0])) == pattern(kFileBytes, version));
+  }
+  client.network.set_saboteur({});
+  expect_no_leak(site, *client, {inodes[0], inodes[1]});
+}
+
+TEST(Recovery, FreesUncommittedBlocksAndOrphans) {
+  const TestSite site;
+  InodeNumber kept{};
+  {
+    const Client client(site);
+    kept = make_share(*client, "kept").top;
+    const InodeNumber orphan = make_share(*client, "orphan").top;
+    must(write_to(*client, orphan, 0, pattern(kFileBytes, 1)));
+    {
+      const Pin pin = must(client->pin(orphan, LockMode::kExclusive));
+      Update update = must(client->begin_update({&pin}, UpdateKind::kShrink));
+      pin->make_orphan(update);
+    }
+    must(client->settle());
+    const uint64_t committed = site.store_status().blocks();
+    must(write_to(*client, kept, 0, pattern(kFileBytes, 2)));
+    await([&] { return site.store_status().blocks() > committed; });
+  }
+  const Client client(site);
+  EXPECT_EQ(site.store_status().blocks(), 1U);
+  EXPECT_EQ(must(read_from(*client, kept)), "");
+}
+
+class CopiedProfile : public ::testing::Test {
+ protected:
+  CopiedProfile() {
+    must(write_to(**original, inode, 0, pattern(kFileBytes, 1)));
+    await([&] { return site.store_status().blocks() > 1; });
+    std::filesystem::copy(site / "client", site / "copy", std::filesystem::copy_options::recursive);
+  }
+
+  TestSite site;
+  std::unique_ptr<Client> original = std::make_unique<Client>(site);
+  InodeNumber inode = make_share(**original).top;
+};
+
+TEST_F(CopiedProfile, DoesNotDisturbARunningFileserver) {
+  const Client copy(site, "copy");
+  must((*original)->flush());
+  EXPECT_TRUE(must(read_from(*copy, inode)) == pattern(kFileBytes, 1));
+}
+
+TEST_F(CopiedProfile, AnOldLogNeverFreesCommittedBlocks) {
+  must((*original)->flush());
+  original.reset();
+  must(Client(site, "copy")->close());
+  const Client client(site);
+  EXPECT_TRUE(must(read_from(*client, inode)) == pattern(kFileBytes, 1));
+  expect_no_leak(site, *client, {inode});
+}
+
+TEST(Recovery, AFailingLogDiskGivesAnErrorAndLosesNothing) {
+  const TestSite site;
+  FaultyDisk disk;
+  const Client client(site, "client", disk);
+  const InodeNumber inode = make_share(*client).top;
+  must(write_to(*client, inode, 0, pattern(kFileBytes, 1)));
+  disk.set_hook([](FaultyDisk::Action, const std::string&) -> Status {
+    return fail(Errc::kNoSpace, "full");
+  });
+  EXPECT_TRUE(fails_with(client->flush(), Errc::kNoSpace, "local log"));
+  disk.set_hook({});
+  await([&] { return client->flush().has_value(); });
+  const Client other(site, "other");
+  EXPECT_TRUE(must(read_from(*other, inode)) == pattern(kFileBytes, 1));
+  expect_no_leak(site, *client, {inode});
+}
+
+TEST(Space, AFullStoreFailsTheWriteItselfAndDeletingMakesRoom) {
+  const TestSite site({.capacity_bytes = 64 * kMiB});
+  const Client client(site);
+  const InodeNumber inode = make_share(*client, "share", kFileRecordBytes).top;
+  for (int round = 0; round < 2; ++round) {
+    uint64_t written = 0;
+    Status status;
+    while ((status = write_to(*client, inode, written * kMiB, pattern(kMiB, written)))) ++written;
+    EXPECT_TRUE(fails_with(status, Errc::kNoSpace));
+    EXPECT_GT(written, 24U);
+    must(client->flush());
+    EXPECT_TRUE(must(read_from(*client, inode, (written - 1) * kMiB)) ==
+                pattern(kMiB, written - 1));
+    must(client->resize(must(client->pin(inode, LockMode::kExclusive)), 0));
+  }
+}
+
+}  // namespace
+}  // namespace safius::testing
