@@ -59,8 +59,14 @@ def drain(connection: socket.socket) -> None:
             pass
 
 
-def refusals(site: Site, server: str) -> int:
-    return len(re.findall("refus", site.log(server), re.IGNORECASE))
+@contextlib.contextmanager
+def logging_refusals(site: Site, server: str) -> Iterator[None]:
+    def logged() -> int:
+        return site.log(server).count("refused a connection")
+
+    before = logged()
+    yield
+    wait_until(lambda: logged() > before, f"{server} to log its refusals")
 
 
 def assert_clients_refused(site: Site, profile: Path, cause: str) -> None:
@@ -116,9 +122,8 @@ def test_unknown_user_key_is_refused(target: Site) -> None:
     other = Site(target.sandbox, mounted=False).up()
     profile = target.new_profile()
     shutil.copy(other.profile / "user.key", profile)
-    assert_clients_refused(target, profile, "key")
-    for server in SERVERS:
-        wait_until(lambda: refusals(target, server), f"{server} to log a refusal")
+    with logging_refusals(target, "storaged"), logging_refusals(target, "lhashd"):
+        assert_clients_refused(target, profile, "key")
 
 
 @pytest.mark.parametrize("server", SERVERS)
@@ -141,13 +146,14 @@ def test_garbage_in_place_of_a_handshake_is_refused(target: Site) -> None:
                b"\x16\x03\x01\xff\xff" + pattern("record", 70_000), call(STATUS["storaged"]) * 50,
                *(pattern(size, size) for size in (1, 21, 22, 100, 5000, MIB))]
     for server in SERVERS:
-        for sample in samples:
-            with connect(target, server) as connection:
-                with contextlib.suppress(OSError):
+        with logging_refusals(target, server):
+            for sample in samples:
+                with connect(target, server) as connection, contextlib.suppress(ConnectionError):
                     connection.sendall(sample)
-                    connection.shutdown(socket.SHUT_WR)
-                drain(connection)
-        wait_until(lambda: refusals(target, server), f"{server} to log a refusal")
+                    # The server may have hung up already.
+                    with contextlib.suppress(OSError):
+                        connection.shutdown(socket.SHUT_WR)
+                    drain(connection)
 
 
 def test_silent_connections_do_not_lock_users_out(target: Site) -> None:
@@ -173,15 +179,14 @@ def test_tls_needs_version_1_3_and_a_known_certificate(site: Site) -> None:
     old.maximum_version = ssl.TLSVersion.TLSv1_2
     stranger.load_cert_chain(certificate, key)
     for server in SERVERS:
-        with pytest.raises(OSError), connect(site, server) as connection:
-            old.wrap_socket(connection)
+        with logging_refusals(site, server), pytest.raises(OSError):
+            old.wrap_socket(connect(site, server))
         for client in (anonymous, stranger):
-            with client.wrap_socket(connect(site, server)) as secured:
-                assert secured.version() == "TLSv1.3"
+            with logging_refusals(site, server), client.wrap_socket(connect(site, server)) as tls:
+                assert tls.version() == "TLSv1.3"
                 with contextlib.suppress(ssl.SSLError, ConnectionError):
-                    secured.sendall(call(STATUS[server]) * 50)
-                    drain(secured)
-        wait_until(lambda: refusals(site, server) >= 3, f"{server} to log three refusals")
+                    tls.sendall(call(STATUS[server]) * 50)
+                    drain(tls)
     assert site.status()["healthy"]
 
 

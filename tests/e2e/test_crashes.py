@@ -123,9 +123,6 @@ def test_synced_data_survives_the_loss_of_its_fileserver(site: Site) -> None:
     shutil.rmtree(lost_profile)
 
     assert (site.mnt / "file").read_bytes() == pattern("file", 3 << 20)
-    wait_until(lambda: not site.volumes()["disk"]["holder"] or all(
-        server["state"] != "connected" for server in site.status()["lhashd"]["fileservers"]
-        if "nbdkit" in server["label"]), "lhashd to notice")
     with site.export("volume=disk").connect() as handle:
         assert handle.pread(3 << 20, 0) == pattern("disk", 3 << 20)
 

@@ -13,6 +13,7 @@ import subprocess
 import threading
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
+from subprocess import PIPE
 from typing import NamedTuple, Optional
 
 from .waiting import PATIENCE_SECONDS, Background, wait_until
@@ -68,6 +69,7 @@ class _Row(NamedTuple):
 
 _lock = threading.RLock()
 _children: list[Process] = []
+_commands: set[int] = set()  # those that run() is waiting for
 _crashes: list[str] = []
 
 
@@ -99,9 +101,10 @@ def _adopt(name: str, pid: int) -> Process:
 
 def _adopt_orphans(daemons_only: bool = True) -> None:
     with _lock:
-        known = {child.pid for child in _children if child.running()}
+        known = _commands | {child.pid for child in _children if child.running()}
         for pid, row in _process_table().items():
-            is_daemon = row.session != os.getsid(0)
+            # nbdkit goes into the background without starting a session.
+            is_daemon = row.session != os.getsid(0) or row.name == "nbdkit"
             if row.parent == os.getpid() and pid not in known and (is_daemon or not daemons_only):
                 _children.append(_adopt(row.name, pid))
 
@@ -122,11 +125,17 @@ def run(*command: object, status: Optional[int] = 0, stdin: str = "", cwd: Optio
         timeout: Optional[float] = None) -> "subprocess.CompletedProcess[str]":
     """Runs a command to its end, and asserts that it exits with `status` unless that is None."""
     words = [str(word) for word in command]
+    with _lock:
+        child = subprocess.Popen(words, stdin=PIPE, stdout=PIPE, stderr=PIPE, cwd=cwd,
+                                 errors="surrogateescape", env=_environment(env))
+        _commands.add(child.pid)
     try:
-        done = subprocess.run(words, input=stdin, capture_output=True, errors="surrogateescape",
-                              cwd=cwd, env=_environment(env), timeout=timeout)
+        stdout, stderr = child.communicate(stdin, timeout)
     finally:
+        child.kill()
+        _commands.discard(child.pid)
         _adopt_orphans()
+    done = subprocess.CompletedProcess(words, child.returncode, stdout, stderr)
     _noting_crash(shlex.join(words), done.returncode)
     if status is not None and done.returncode != status:
         raise AssertionError(f"{shlex.join(words)} exited with {done.returncode}, not {status}:\n"
