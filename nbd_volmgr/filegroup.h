@@ -19,6 +19,9 @@ struct Filegroup {
   Access access = Access::kNone;  // this user's
   std::string holder;             // who has the top inode in use as a volume, if anyone does
   bool held_exclusively = false;
+  std::string owner;
+  uint32_t key_epoch = 0;
+  FilegroupId source{};  // set while inodes are moving in from there
 };
 
 inline constexpr std::string_view kMainShare = "main";

@@ -29,6 +29,10 @@ struct Profile {
   Peer storaged;
   Peer lhashd;
   Settings settings;
+  // A host's profile has host.key in place of user.key. It acts for nobody by itself; see
+  // people/delegate.h.
+  bool is_host = false;
+  std::string logs_name = "logs";  // a delegate has a directory of its own
 
   static Result<Profile> load(Disk& disk, const std::string& directory);
 
@@ -36,7 +40,7 @@ struct Profile {
     return directory + "/profile.conf";
   }
   static std::string key_path(const std::string& directory) { return directory + "/user.key"; }
-  std::string logs_path() const { return directory + "/logs"; }
+  std::string logs_path() const { return directory + "/" + logs_name; }
 };
 
 }  // namespace safius

@@ -116,6 +116,9 @@ class VolumeManager {
                                      uint32_t record_bytes, uint64_t top_size,
                                      const std::function<void(Update&, Inode&)>& shape_top);
 
+  // As of this connection to lhashd; costs no round trip once an inode of it has been pinned.
+  Result<Filegroup> filegroup(FilegroupId id);
+
  private:
   explicit VolumeManager(std::unique_ptr<Fileserver> parts);
   Result<InodeNumber> new_inode_number();

@@ -4,6 +4,7 @@
 
 #include "common/crypto/hash.h"
 #include "common/ledger/merkle_map.h"
+#include "common/limits.h"
 
 namespace safius {
 namespace {
@@ -86,6 +87,8 @@ std::string RuleChange::encode(const SiteId& site) const {
   ByteWriter writer = start_layout(Kind::kRuleChange, site);
   writer.put(incarnation).put(root).put(static_cast<uint32_t>(edits.size()));
   for (const RuleEdit& edit : edits) writer.put_sized(edit.key).put_sized(edit.value);
+  writer.put(static_cast<uint32_t>(moves.size()));
+  for (const InodeMove& move : moves) writer.put(move.inode).put(move.filegroup);
   return writer.take();
 }
 
@@ -99,6 +102,10 @@ Result<RuleChange> RuleChange::verify(const SiteId& site, const PublicKey& lhash
     edit.key = reader.get_sized();
     edit.value = reader.get_sized();
   }
+  change.moves.resize(
+      reader.get_count(sizeof(InodeNumber) + sizeof(FilegroupId), kMaxCommitInodes));
+  for (InodeMove& move : change.moves)
+    move = {reader.get<InodeNumber>(), reader.get<FilegroupId>()};
   if (!reader.finished()) {
     return fail(Errc::kInvalid,
                 "malformed rule change: its length is wrong, or it has over {} edits",

@@ -27,11 +27,18 @@ struct RuleEdit {
   static RuleEdit set_access(FilegroupId filegroup, UserId user, Access access);
 };
 
+// From here on, all of an inode's blocks belong to `filegroup`, whichever they were stored under.
+struct InodeMove {
+  InodeNumber inode{};
+  FilegroupId filegroup{};
+};
+
 // lhashd's signed change to the filegroup tree. It takes effect at storaged as a link of the chain.
 struct RuleChange {
-  uint64_t incarnation = 0;     // from 1, with no gaps
-  Digest root;                  // of the tree after the edits
-  std::vector<RuleEdit> edits;  // up to kMaxRuleEdits, applied in order
+  uint64_t incarnation = 0;      // from 1, with no gaps
+  Digest root;                   // of the tree after the edits
+  std::vector<RuleEdit> edits;   // up to kMaxRuleEdits, applied in order
+  std::vector<InodeMove> moves;  // up to kMaxCommitInodes; for the ledger, and not in the tree
 
   std::string encode(const SiteId& site) const;
   static Result<RuleChange> verify(const SiteId& site, const PublicKey& lhashd,

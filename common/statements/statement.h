@@ -26,6 +26,10 @@ enum class Kind : uint32_t {
   kKeyWrap = 0x534b5752,        // SKWR, the context of a wrapped filegroup key
   kKeyCommitment = 0x534b434d,  // SKCM
   kKeyEpoch = 0x534b4550,       // SKEP, the context of an earlier epoch's key
+  kKeyClaim = 0x534b434c,       // SKCL
+  kDelegation = 0x53444c47,     // SDLG
+  kDelegateSeed = 0x53445344,   // SDSD, the context of a delegate's wrapped seed
+  kLogin = 0x534c474e,          // SLGN, hashed with a login token
   kMerkle = 0x534d524b,         // SMRK
   kPack = 0x5350414b,           // SPAK
   kLocalLog = 0x534c4f47,       // SLOG

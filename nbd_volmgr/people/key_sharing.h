@@ -1,0 +1,28 @@
+#pragma once
+
+#include <string>
+
+#include "nbd_volmgr/filegroup.h"
+#include "nbd_volmgr/people/lhash_line.h"
+
+namespace safius {
+
+// Hands filegroup keys to those who should have them. Neither server ever sees one. Each call
+// starts again by itself if the members or the epoch change under it.
+struct KeySharing {
+  LhashLine& lhashd;
+  const Credentials& self;
+  Random& random;
+
+  // Adds, changes or, with Access::kNone, removes a member. After a removal it starts the next
+  // epoch, if the caller may write.
+  Status set_member(FilegroupId filegroup, const std::string& user, Access access) const;
+  // Ends the epoch and starts the next.
+  Status rotate(FilegroupId filegroup) const;
+  // Starts the next epoch if the last one has ended.
+  Status start_epoch_if_due(FilegroupId filegroup) const;
+  // Wraps every key that the caller has to another key of the same user.
+  Status share_all_with(const PublicKey& key, const WrappingKey& wrapping_key) const;
+};
+
+}  // namespace safius
