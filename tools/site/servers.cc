@@ -56,17 +56,28 @@ bool is_refusal(const ServerStatus& server) {
 Result<SiteStatus> wait_for_answers(Server& storaged, Server& lhashd, const Profile& profile,
                                     Duration timeout) {
   const Env env = system_env();
-  Poller poller(timeout);
-  Instant refusals_final = kNever;
-  while (true) {
+  const Duration patience = std::min(timeout, kAnswerTimeout);
+  Instant rules_due = kNever;
+  for (Poller poller(timeout);;) {
     TRY(storaged.keep_running());
     TRY(lhashd.keep_running());
-    SiteStatus status = query_status(env, profile, std::min(timeout, kAnswerTimeout));
+    const LhashdStatus first = query_lhashd(env, profile, patience);
+    if (is_refusal(first)) return Failure(*first.error);
+    if (first.error) {
+      if (!poller.pause()) return lhashd.silence(*first.error);
+      continue;
+    }
+    rules_due = std::min(rules_due, env.clock.now() + kTimeToLearnRules);
+    // Asking a new storaged too soon would put a false alarm in its log.
+    if (first.grants == 0 && env.clock.now() < rules_due && poller.pause()) continue;
+
+    SiteStatus status = query_status(env, profile, patience);
     if (!status.storaged.error && !status.lhashd.error) return status;
-    if (is_refusal(status.lhashd)) return Failure(*status.lhashd.error);
-    if (is_refusal(status.storaged) && !status.lhashd.error) {
-      refusals_final = std::min(refusals_final, env.clock.now() + kTimeToLearnRules);
-      if (env.clock.now() >= refusals_final) return Failure(*status.storaged.error);
+    if (is_refusal(status.storaged) && first.grants > 0) {
+      return fail(Errc::kDenied,
+                  "{}. lhashd admits this user, so check that storaged's data directory has not "
+                  "been emptied and that its disk is mounted",
+                  status.storaged.error->message);
     }
     if (poller.pause()) continue;
     return status.lhashd.error ? lhashd.silence(*status.lhashd.error)
@@ -85,7 +96,7 @@ Result<std::vector<std::string>> start_servers(const SiteLayout& site, const Pro
   std::vector<std::string> started;
   if (storaged.child()) {
     started.emplace_back(kStoraged);
-    // Only storaged knows of packs that are missing or cut short.
+    // Only storaged knows what it found damaged as it started.
     for (const std::string& line : storaged.child()->complaints()) {
       log::warning("storaged: {}", line);
     }

@@ -25,14 +25,18 @@ const char* state_of(const lhash::StatusReply::Mount& mount) {
 class Query {
  public:
   Query(const Env& env, const Profile& profile, Duration timeout)
-      : env_(env), profile_(profile), timeout_(timeout) {}
+      : env_(env), profile_(profile), timeout_(timeout), status_{profile.credentials.site} {}
 
   // lhashd goes first: a grant that it has by then cannot be ahead of an honest storaged.
   SiteStatus run() && {
-    status_.site = profile_.credentials.site;
     record(profile_.lhashd, status_.lhashd, ask_lhashd());
     record(profile_.storaged, status_.storaged, ask_storaged());
     return std::move(status_);
+  }
+
+  LhashdStatus run_for_lhashd() && {
+    record(profile_.lhashd, status_.lhashd, ask_lhashd());
+    return std::move(status_.lhashd);
   }
 
  private:
@@ -131,6 +135,10 @@ Status SiteStatus::verdict() const {
 
 SiteStatus query_status(const Env& env, const Profile& profile, Duration timeout) {
   return Query(env, profile, timeout).run();
+}
+
+LhashdStatus query_lhashd(const Env& env, const Profile& profile, Duration timeout) {
+  return Query(env, profile, timeout).run_for_lhashd();
 }
 
 }  // namespace safius::tools

@@ -61,5 +61,6 @@ struct SiteStatus {
 // Asks both servers, waiting up to `timeout` for each, and checks storaged's chain against the
 // latest grant that lhashd holds. Changes nothing.
 SiteStatus query_status(const Env& env, const Profile& profile, Duration timeout);
+LhashdStatus query_lhashd(const Env& env, const Profile& profile, Duration timeout);
 
 }  // namespace safius::tools

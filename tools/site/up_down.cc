@@ -22,8 +22,15 @@ Status make_open_directory(const std::string& path) {
   return made ? system_disk().sync_directory(std::filesystem::path(path).parent_path()) : Status();
 }
 
+Status create_and_check_root(VolumeManager& manager) {
+  TRY(create_main_share(manager));
+  ASSIGN(const Filegroup main, manager.find_filegroup(std::string(kMainShare)));
+  const auto root = manager.peek(main.top);
+  return root ? Status() : fail(root.error(), "cannot read the root directory");
+}
+
 Status ensure_main_share(const Profile& profile) {
-  Status made = with_fileserver(profile, "safius up", create_main_share);
+  Status made = with_fileserver(profile, "safius up", create_and_check_root);
   if (made) return {};
   // What is intact can still be read, and a full disk can be emptied only through the mount.
   for (const Errc code : {Errc::kCorrupt, Errc::kRolledBack, Errc::kReadOnly, Errc::kNoSpace}) {
