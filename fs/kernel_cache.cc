@@ -10,8 +10,9 @@ static_assert(KernelCache::kAttributeTimeout + KernelCache::kSettleTime < kUnann
 // So an inode that is not contended when a reply is sent has not been recalled since its sighting.
 static_assert(KernelCache::kAttributeTimeout < KernelCache::kContendedTime);
 
-KernelCache::KernelCache(VolumeManager& manager, KernelNotifier& kernel, InodeNumber root)
-    : manager_(manager), clock_(manager.env().clock), kernel_(kernel), root_(root) {
+KernelCache::KernelCache(VolumeManager& manager, Clock& clock, KernelNotifier& kernel,
+                         InodeNumber root)
+    : manager_(manager), clock_(clock), kernel_(kernel), root_(root) {
   nodes_[root].references = 1;
 }
 

@@ -50,7 +50,7 @@ class KernelCache : public CacheObserver {
   // How long the kernel is given to take a reply in, and to round a time-out up.
   static constexpr Duration kSettleTime = std::chrono::milliseconds(50);
 
-  KernelCache(VolumeManager& manager, KernelNotifier& kernel, InodeNumber root);
+  KernelCache(VolumeManager& manager, Clock& clock, KernelNotifier& kernel, InodeNumber root);
 
   // Under a pin. see_linked() also counts one of the kernel's references, which forget() returns.
   Sighting see(const Inode& inode, uint32_t thread);

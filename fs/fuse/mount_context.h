@@ -15,7 +15,7 @@ class MountContext : public KernelNotifier {
   MountContext(VolumeManager& volume_manager, InodeNumber root, StopSignal& stop_signal)
       : manager(volume_manager),
         names(manager, root),
-        cache(manager, *this, root),
+        cache(manager, manager.env().clock, *this, root),
         locks(manager),
         stop(stop_signal) {}
 

@@ -1,0 +1,1 @@
+safius_test(fs safius_fs safius_storaged safius_lhashd)
