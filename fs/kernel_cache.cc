@@ -143,7 +143,12 @@ bool KernelCache::pages_changed(const Inode& inode, uint64_t stamp_before) {
 
 // The stamp moves only afterwards, so each concurrent reader has the pages dropped before its own
 // reply, and none can run ahead of another's invalidation.
-void KernelCache::drop_stale_pages(const Sighting& sighting, uint32_t thread) {
+void KernelCache::drop_stale_pages(Pin pin, const Sighting& sighting, uint32_t thread) {
+  const uint64_t size = pin->size();
+  uint8_t last_byte = 0;
+  const bool has_last_byte = size > 0 && pin->read(size - 1, {&last_byte, 1});
+  pin.reset();
+
   std::unique_lock lock(mutex_);
   const Node* before = find(sighting.inode());
   const Duration wait = before == nullptr || before->vital_thread == thread
@@ -152,8 +157,13 @@ void KernelCache::drop_stale_pages(const Sighting& sighting, uint32_t thread) {
   lock.unlock();
   if (wait > Duration()) clock_.sleep_for(wait);
 
-  kernel_.raise_size(sighting.inode(), sighting.status.st_size);
+  // The size rises second, or a reader could see the zeros that pad the old last page. The stored
+  // byte may be out of date by now, so it does not stay.
   kernel_.drop_pages(sighting.inode(), 0, 0);
+  if (has_last_byte) {
+    kernel_.store_byte(sighting.inode(), size - 1, last_byte);
+    kernel_.drop_pages(sighting.inode(), size - 1, 1);
+  }
 
   lock.lock();
   if (Node* node = find(sighting.inode())) {

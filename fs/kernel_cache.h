@@ -16,11 +16,14 @@ class KernelNotifier {
  public:
   virtual ~KernelNotifier() = default;
 
-  // These two take no lock that a request can hold.
+  // Takes no lock that a request can hold.
   virtual void drop_attributes(InodeNumber inode) = 0;
-  virtual void raise_size(InodeNumber inode, uint64_t size) = 0;
-  // Waits for reads and writes of those pages, so it needs that the caller holds no pin. A `length`
-  // of 0 reaches to the end.
+
+  // These two wait for reads and writes of the pages, so the caller must hold no pin.
+
+  // Also raises the kernel's size to cover the byte. Nothing else does, apart from a reply.
+  virtual void store_byte(InodeNumber inode, uint64_t offset, uint8_t byte) = 0;
+  // A `length` of 0 reaches to the end.
   virtual void drop_pages(InodeNumber inode, uint64_t offset, uint64_t length) = 0;
 };
 
@@ -75,8 +78,9 @@ class KernelCache : public CacheObserver {
   // Under an exclusive pin, after a change that the kernel's pages will follow. Returns whether it
   // may have any.
   bool pages_changed(const Inode& inode, uint64_t stamp_before);
-  // With no pin held. It costs the reply its attributes, apart from a size that has grown.
-  void drop_stale_pages(const Sighting& sighting, uint32_t thread);
+  // Takes the pin of the sighting, which must be the caller's only one. It costs the reply its
+  // attributes, apart from a size that has grown.
+  void drop_stale_pages(Pin pin, const Sighting& sighting, uint32_t thread);
 
   // Open files are numbered in order. Those opened before a loss are no longer usable.
   uint64_t next_open_number();

@@ -42,9 +42,10 @@ Status get_attributes(Request& request, fuse_ino_t node, fuse_file_info* info) {
   if (info != nullptr) TRY(OpenFile(info).check(cache, pin->number()));
   cache.acls_dropped(pin->number());
   const Sighting sighting = cache.see(*pin, request.thread());
-  pin.reset();
   if (must_drop_pages(sighting, info != nullptr)) {
-    cache.drop_stale_pages(sighting, request.thread());
+    cache.drop_stale_pages(std::move(pin), sighting, request.thread());
+  } else {
+    pin.reset();
   }
   return reply_attributes(request, sighting);
 }

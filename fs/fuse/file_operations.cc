@@ -27,8 +27,11 @@ Status open_file(Request& request, fuse_ino_t node, fuse_file_info* info) {
   const bool is_direct = OpenFile::open(cache, info).is_direct();
   if (!is_direct) cache.pages_wanted(*pin);
   const Sighting sighting = cache.see_for_open(*pin);
-  pin.reset();
-  if (!is_direct && sighting.has_stale_pages) cache.drop_stale_pages(sighting, request.thread());
+  if (!is_direct && sighting.has_stale_pages) {
+    cache.drop_stale_pages(std::move(pin), sighting, request.thread());
+  } else {
+    pin.reset();
+  }
   fuse_reply_open(request.take_handle(), info);
   return {};
 }

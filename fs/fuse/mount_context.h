@@ -31,9 +31,9 @@ class MountContext : public KernelNotifier {
   void drop_attributes(InodeNumber inode) override {
     fuse_lowlevel_notify_inval_inode(session, node_of(inode), -1, 0);
   }
-  void raise_size(InodeNumber inode, uint64_t size) override {
-    fuse_bufvec nothing{.count = 1};
-    fuse_lowlevel_notify_store(session, node_of(inode), static_cast<off_t>(size), &nothing,
+  void store_byte(InodeNumber inode, uint64_t offset, uint8_t byte) override {
+    fuse_bufvec bytes{.count = 1, .buf = {{.size = 1, .mem = &byte}}};
+    fuse_lowlevel_notify_store(session, node_of(inode), static_cast<off_t>(offset), &bytes,
                                FUSE_BUF_NO_SPLICE);
   }
   void drop_pages(InodeNumber inode, uint64_t offset, uint64_t length) override {

@@ -25,7 +25,9 @@ class StillClock : public Clock {
 class KernelCacheTest : public TwoFileservers, public KernelNotifier {
  protected:
   void drop_attributes(InodeNumber) override { sent_.emplace_back("attributes"); }
-  void raise_size(InodeNumber, uint64_t size) override { sent_.push_back(std::to_string(size)); }
+  void store_byte(InodeNumber, uint64_t offset, uint8_t byte) override {
+    sent_.push_back(fmt::format("{:c} at {}", byte, offset));
+  }
   void drop_pages(InodeNumber, uint64_t, uint64_t) override { sent_.emplace_back("pages"); }
 
   Pin pin() { return must(manager_->pin(file_, LockMode::kExclusive)); }
@@ -95,8 +97,8 @@ TEST_F(KernelCacheTest, OnlyAnotherFileserversWritesMakePagesStale) {
   const Sighting stale = look_up();
   EXPECT_TRUE(stale.has_stale_pages && !stale.drops_pages);
   EXPECT_EQ(cache_.promise_attributes(stale), 0s);
-  cache_.drop_stale_pages(stale, 1);
-  EXPECT_EQ(sent_, (Messages{"4", "pages"}));
+  cache_.drop_stale_pages(pin(), stale, 1);
+  EXPECT_EQ(sent_, (Messages{"pages", "e at 3", "pages"}));
   EXPECT_FALSE(look_up().has_stale_pages);
 }
 
@@ -108,9 +110,9 @@ TEST_F(KernelCacheTest, AnInvalidationDoesNotOvertakeAnotherThreadsNewMode) {
   const Sighting sighting = look_up();
   EXPECT_TRUE(sighting.must_be_applied);
   const Instant start = clock_.now();
-  cache_.drop_stale_pages(sighting, 1);
+  cache_.drop_stale_pages(pin(), sighting, 1);
   EXPECT_EQ(clock_.now(), start);
-  cache_.drop_stale_pages(sighting, 2);
+  cache_.drop_stale_pages(pin(), sighting, 2);
   EXPECT_EQ(clock_.now(), start + 50ms);
 }
 

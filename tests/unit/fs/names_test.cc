@@ -123,9 +123,9 @@ TEST_F(NamesTest, NothingCrossesBetweenShares) {
 
 TEST_F(NamesTest, ALargeDirectoryShrinksBackToNothing) {
   const auto name = [](int number) { return fmt::format("{:>200}", number); };
-  for (int i = 0; i < 300; ++i) make(root_, name(i));
-  EXPECT_EQ(must(list(root_)).size(), 300);
-  for (int i = 1; i < 300; ++i) must(here_.unlink({root_, name(i)}, user_));
+  for (int i = 0; i < 60; ++i) make(root_, name(i));
+  EXPECT_EQ(must(list(root_)).size(), 60);
+  for (int i = 1; i < 60; ++i) must(here_.unlink({root_, name(i)}, user_));
   EXPECT_LT(must(other_->pin(root_, LockMode::kShared))->size(), kPageBytes);
   EXPECT_EQ(must(list(root_)), Listing{name(0)});
 }

@@ -5,6 +5,7 @@
 #include <set>
 #include <string>
 
+#include "common/log.h"
 #include "fs/directory.h"
 #include "fs/inode_check.h"
 #include "fs/mount.h"
@@ -30,10 +31,16 @@ class PlainUser : public fs::Caller {
 // One filesystem, served `here` and `there`, with no kernel in front of either.
 class TwoFileservers : public ::testing::Test {
  protected:
+  static void SetUpTestSuite() { log::set_level(log::Level::kError); }
+
   InodeNumber make(InodeNumber directory, std::string_view name, uint32_t mode = S_IFREG | 0644) {
     const std::string_view target = S_ISLNK(mode) ? "target" : "";
-    return must(there_.make({directory, name}, {.mode = mode, .target = target}, user_))
-        .child->number();
+    const InodeNumber made =
+        must(there_.make({directory, name}, {.mode = mode, .target = target}, user_))
+            .child->number();
+    // A real mount learns numbers only from directories, whose locks bring them committed.
+    must(other_->flush());
+    return made;
   }
   InodeNumber make_directory(InodeNumber directory, std::string_view name) {
     return make(directory, name, S_IFDIR | 0755);
