@@ -1,3 +1,22 @@
+# safius_precompile(NAME FLAGS ... HEADERS ...) precompiles the usual headers and HEADERS, for
+# targets with the same flags to reuse. Parsing them takes half the time of compiling a file.
+function(safius_precompile name)
+  cmake_parse_arguments(PARSE_ARGV 1 arg "" "" "FLAGS;HEADERS")
+  file(CONFIGURE OUTPUT ${name}.cc CONTENT "")
+  add_library(${name} OBJECT ${CMAKE_CURRENT_BINARY_DIR}/${name}.cc)
+  target_compile_options(${name} PRIVATE ${arg_FLAGS})
+  target_link_libraries(${name} PRIVATE fmt::fmt protobuf::libprotobuf-lite)
+  set(headers
+      <fmt/core.h> <google/protobuf/extension_set.h> <google/protobuf/generated_message_util.h>
+      <google/protobuf/message_lite.h> <google/protobuf/repeated_field.h>
+      <algorithm> <array> <atomic> <chrono> <condition_variable> <deque> <filesystem> <functional>
+      <list> <map> <memory> <mutex> <optional> <random> <set> <span> <string> <thread>
+      <unordered_map> <unordered_set> <variant> <vector>)
+  target_precompile_headers(${name} PRIVATE ${headers} ${arg_HEADERS})
+endfunction()
+
+safius_precompile(safius_precompiled)
+
 # safius_library(FOLDER SOURCES ... [USES FOLDER...]) makes the target safius_FOLDER.
 #
 # The target sees only its own headers and those of the folders that it USES: each folder is reached
@@ -11,6 +30,7 @@ function(safius_library folder)
   add_library(safius_${folder} STATIC ${arg_SOURCES})
   target_include_directories(safius_${folder} PUBLIC ${view})
   target_compile_options(safius_${folder} PRIVATE ${SAFIUS_WARNINGS})
+  target_precompile_headers(safius_${folder} REUSE_FROM safius_precompiled)
   list(TRANSFORM arg_USES PREPEND safius_)
   target_link_libraries(safius_${folder} PUBLIC ${arg_USES})
 endfunction()

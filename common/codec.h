@@ -33,7 +33,8 @@ class ByteWriter {
     return append(value.view());
   }
   ByteWriter& append(ByteView bytes) { return append(chars_of(bytes)); }
-  ByteWriter& append(std::string_view bytes) {
+  // Inlined into a new writer, this makes GCC 12 report an overflow that cannot happen.
+  [[gnu::noinline]] ByteWriter& append(std::string_view bytes) {
     out_.append(bytes);
     return *this;
   }
