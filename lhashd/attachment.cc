@@ -141,7 +141,7 @@ Status check_call(const AttachCall& call) {
 
 // The connection goes on after RETIRE, so its waiting calls need answers.
 void fail_waiting_calls(Core& core, const Mount& mount) {
-  const Error error{Errc::kInterrupted, "the mount has retired"};
+  const Error error{Errc::kFenced, "the mount has retired"};
   for (const uint32_t id : core.locks.drop_waiting(mount.id)) {
     mount.link->post_error(lhash::LOCK, id, error);
   }

@@ -172,7 +172,7 @@ Status Fileserver::close() {
   // Whatever is still an orphan has no user now. lhashd lists a limited number at a time.
   std::vector<InodeNumber> earlier;
   while (true) {
-    for (const InodeNumber orphan : lhashd.orphans()) trimmer.reap(orphan);
+    for (const InodeNumber orphan : lhashd.orphans()) trimmer.reap(orphan, PinKind::kSalvage);
     TRY(settle());
     const Status retired = lhashd.retire();
     if (retired) break;

@@ -35,10 +35,10 @@ PendingCall PendingCall::start(Clock& clock, RpcClient& connection, uint16_t met
   return {clock, std::move(answer)};
 }
 
-Result<Frame> PendingCall::await(Instant deadline) const {
+Result<Frame> PendingCall::await(const std::function<bool()>& is_late) const {
   std::unique_lock lock(answer_->mutex);
   TRY(wait_for(clock_, answer_->arrived, lock,
-               [&] { return answer_->frame || clock_.now() >= deadline; }));
+               [&] { return answer_->frame || (is_late && is_late()); }));
   if (!answer_->frame) return fail(Errc::kUnavailable, "no answer came in time");
   return std::move(*answer_->frame);
 }

@@ -17,9 +17,9 @@ class PendingCall {
                            const Message& header, Payload payload = {},
                            std::function<void(const Frame&)> on_frame = {});
 
-  // Once. Gives the kReply or kError frame; or kUnavailable if the connection broke or the deadline
-  // passed; or kInterrupted.
-  Result<Frame> await(Instant deadline) const;
+  // Once. Gives the kReply or kError frame; or kUnavailable if the connection broke or `is_late`
+  // came true; or kInterrupted.
+  Result<Frame> await(const std::function<bool()>& is_late = {}) const;
 
  private:
   struct Answer;

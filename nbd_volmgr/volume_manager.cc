@@ -78,16 +78,8 @@ Duration VolumeManager::lease_remaining() const {
 
 Result<Update> VolumeManager::begin_update(std::initializer_list<const Pin*> pins, UpdateKind kind,
                                            uint64_t bytes) {
-  // While the allowance is short, each round does more to get some back.
-  for (int round = 0;; ++round) {
-    Result<Update> update = parts_->transaction.begin(pins, kind, bytes);
-    if (update || update.error().code != Errc::kNoSpace || kind == UpdateKind::kShrink)
-      return update;
-    if (round == 1) TRY(parts_->transaction.await_commit());
-    if (round > 1) TRY(parts_->settle());
-    ASSIGN(const uint64_t allowance, parts_->stream.renew_allowance(round > 1));
-    if (round > 1 && allowance < Transaction::reservation_for(bytes)) return update;
-  }
+  return parts_->transaction.begin(pins, kind, bytes,
+                                   [this] { return parts_->trimmer.await_reaped(); });
 }
 
 Result<InodeNumber> VolumeManager::new_inode_number() {

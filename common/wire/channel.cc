@@ -41,6 +41,8 @@ Error decode_error(std::string_view header) {
   const auto code = reader.get<Errc>();
   std::string text =
       printable(chars_of(reader.take(std::min(reader.remaining(), kMaxErrorTextBytes))));
+  // Only our own thread can have given up; a peer that said so could stop our retries.
+  if (code == Errc::kInterrupted) return {Errc::kIo, std::move(text)};
   if (is_known(code)) return {code, std::move(text)};
   return {Errc::kInvalid, fmt::format("an error with the unknown code {}: {}", raw(code), text)};
 }

@@ -41,7 +41,7 @@ void Sealer::seal_group(std::span<const Plaintext> blocks, size_t bytes, Reuse r
   ciphertexts.reserve(blocks.size());
   for (size_t i = 0; i < blocks.size(); ++i) {
     const ByteView in = blocks[i].bytes;
-    INVARIANT(!in.empty() && in.size() <= kMaxBlockBytes);
+    INVARIANT(in.size() >= kMinBlockBytes && in.size() <= kMaxBlockBytes);
     const MutableBytes out = rest.first(in.size());
     rest = rest.subspan(in.size());
     if (blocks[i].is_boxed) {

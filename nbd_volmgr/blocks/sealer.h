@@ -28,9 +28,12 @@ class BlockSink {
   ~BlockSink() = default;
 };
 
+// Shorter ciphertexts would come out the same by chance, and share an address.
+inline constexpr size_t kMinBlockBytes = 32;
+
 struct Plaintext {
   Owner owner;
-  ByteView bytes;         // 1 to kMaxBlockBytes
+  ByteView bytes;         // kMinBlockBytes to kMaxBlockBytes
   bool is_boxed = false;  // an inode block, which is encrypted already
 };
 

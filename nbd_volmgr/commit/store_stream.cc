@@ -19,13 +19,15 @@ constexpr Duration kBatchDelay = std::chrono::milliseconds(200);
 // Only a peer that is gone without a word takes this long, and the call is then made again.
 constexpr Duration kReplyTimeout = std::chrono::seconds(120);
 
+// A failure after this long without one starts a new outage.
+constexpr Duration kCalmTime = std::chrono::seconds(2);
+
 // An untrusted server may say that it is full, but not choose any other error for applications.
 Error as_storage_failure(const Error& error) {
   switch (error.code) {
     case Errc::kNoSpace:
     case Errc::kQuota:
     case Errc::kRolledBack:
-    case Errc::kInterrupted:
     case Errc::kUnavailable:
       return error;
     default:
@@ -90,6 +92,7 @@ void StoreStream::disconnect() {
 
 void StoreStream::run() {
   Backoff backoff(env_.clock);
+  Instant paused_at;
   bool is_away = false;
   while (!worker_.stopping()) {
     const Status status = step();
@@ -97,8 +100,8 @@ void StoreStream::run() {
       if (std::exchange(is_away, false)) log::info("storaged is back");
       continue;
     }
-    if (status.error().code == Errc::kInterrupted) return;
-    if (connection_ && status.error().code == Errc::kUnavailable) backoff.reset();
+    if (worker_.stopping()) return;
+    if (env_.clock.now() > paused_at + kCalmTime) backoff.reset();
     disconnect();
     if (status.error().code != Errc::kUnavailable) {
       note_failure(as_storage_failure(status.error()));
@@ -106,6 +109,7 @@ void StoreStream::run() {
       log::warning("lost storaged, and will keep trying: {}", status.error().message);
     }
     if (!backoff.pause()) return;
+    paused_at = env_.clock.now();
   }
 }
 
@@ -144,20 +148,20 @@ Status StoreStream::reconnect() {
     TRY(log_.sync());  // the next request may go only when this one is durable here
     TRY(accept_grant(*request, last_batch->grant.bytes()));
   }
+  // The old connection's allowance went with it.
+  if (wants_allowance_) {
+    storage::SpaceCall call;
+    call.set_wanted_bytes(budget_bytes_);
+    storage::SpaceReply reply;
+    TRY(connection_->call(storage::SPACE, call, reply, env_.clock.now() + kReplyTimeout));
+    allowance_bytes_ = std::min(reply.allowance_bytes(), budget_bytes_);
+  }
   {
     const std::lock_guard lock(mutex_);
     is_open_ = true;
     for (const Queued& queued : queue_) send_blocks(queued.group);
   }
   progress_.notify_all();
-  // The old connection's allowance went with it.
-  if (allowance_bytes_ > 0) {
-    storage::SpaceCall call;
-    call.set_wanted_bytes(budget_bytes_);
-    storage::SpaceReply reply;
-    TRY(connection_->call(storage::SPACE, call, reply, env_.clock.now() + kReplyTimeout));
-    allowance_bytes_ = reply.allowance_bytes();
-  }
   return {};
 }
 
@@ -186,6 +190,7 @@ void StoreStream::send_blocks(const std::shared_ptr<const BlockGroup>& group) {
   // A refused store makes the request for it fail too, but only this reply says why.
   connection_->start(storage::STORE, call, {{group->bytes.view()}, group},
                      [this](Result<Frame> frame) {
+                       last_answer_ = env_.clock.now();
                        if (!frame || frame->kind != FrameKind::kError) return;
                        storage::StoreReply reply;
                        const Status refused = frame->parse(reply);
@@ -247,12 +252,15 @@ Status StoreStream::sign_batch() {
 
 Status StoreStream::send_batch(const Signed& request) {
   storage::RequestCall call;
-  call.set_wanted_bytes(allowance_bytes_ > 0 ? budget_bytes_ : 0);
+  call.set_wanted_bytes(wants_allowance_ ? budget_bytes_ : 0);
   const PendingCall pending = PendingCall::start(env_.clock, *connection_, storage::REQUEST, call,
                                                  Payload::of(std::string(request.bytes())));
   // Our log syncs while storaged syncs its pack.
   TRY(log_.sync());
-  ASSIGN(const Frame frame, pending.await(env_.clock.now() + kReplyTimeout));
+  // On a slow link the request waits behind many blocks, whose answers show that all is well.
+  last_answer_ = env_.clock.now();
+  const auto is_silent = [this] { return env_.clock.now() > last_answer_.load() + kReplyTimeout; };
+  ASSIGN(const Frame frame, pending.await(is_silent));
 
   storage::RequestReply reply;
   if (const Status granted = frame.parse(reply); !granted) {
@@ -263,7 +271,7 @@ Status StoreStream::send_batch(const Signed& request) {
     return fail(is_late ? Errc::kUnavailable : granted.error().code, "storaged: {}",
                 granted.error().message);
   }
-  if (call.wanted_bytes() > 0) allowance_bytes_ = reply.allowance_bytes();
+  if (call.wanted_bytes() > 0) allowance_bytes_ = std::min(reply.allowance_bytes(), budget_bytes_);
   return accept_grant(request, reply.grant());
 }
 
@@ -334,6 +342,7 @@ void StoreStream::wake() {
 }
 
 Result<uint64_t> StoreStream::renew_allowance(bool reclaim) {
+  wants_allowance_ = true;
   storage::SpaceCall call;
   call.set_wanted_bytes(budget_bytes_);
   call.set_reclaim(reclaim);
@@ -342,14 +351,14 @@ Result<uint64_t> StoreStream::renew_allowance(bool reclaim) {
     TRY(await(lock, [&] { return is_open_ && !connection_->broken(); }));
     const PendingCall pending = PendingCall::start(env_.clock, *connection_, storage::SPACE, call);
     lock.unlock();
-    const Result<Frame> frame = pending.await(kNever);
+    const Result<Frame> frame = pending.await();
     if (!frame && frame.error().code == Errc::kUnavailable) continue;
     TRY(frame);
     storage::SpaceReply reply;
     if (const Status parsed = frame->parse(reply); !parsed) {
       return fail(as_storage_failure(parsed.error()), "storaged");
     }
-    return allowance_bytes_ = reply.allowance_bytes();
+    return allowance_bytes_ = std::min(reply.allowance_bytes(), budget_bytes_);
   }
 }
 

@@ -89,7 +89,9 @@ class StoreStream final : public BlockSink {
   Events events_;
   std::atomic<uint64_t> pending_bytes_ = 0;
   std::atomic<uint64_t> allowance_bytes_ = 0;
+  std::atomic<bool> wants_allowance_ = false;  // a fileserver that only reads takes none
   std::atomic<bool> is_rolled_back_ = false;
+  std::atomic<Instant> last_answer_{};
 
   std::mutex mutex_;
   std::condition_variable work_;

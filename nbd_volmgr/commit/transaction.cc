@@ -13,6 +13,9 @@ constexpr size_t kMaxSynchronousInodes = 4096;  // each block then has a receipt
 constexpr size_t kMaxFrees = 128 * 1024;
 
 constexpr uint64_t kMetadataReservation = 128 * kKiB;
+// How far deleting may go past the allowance before it stops to commit and free. storaged's reserve
+// must hold a whole transaction, or the frees that would make room could never follow.
+constexpr uint64_t kOverdraftBytes = kMiB;
 constexpr Duration kIdleWake = std::chrono::seconds(1);
 
 uint64_t random_number(Random& random) {
@@ -40,10 +43,6 @@ Transaction::Transaction(const Env& env, const Settings& settings, uint64_t budg
       log_(log),
       last_stamp_(random_number(env.random)) {}
 
-uint64_t Transaction::reservation_for(uint64_t bytes) {
-  return space_cost(kChunkBytes) * chunk_count(bytes) + kMetadataReservation;
-}
-
 uint64_t Transaction::bytes_in_use() const {
   return dirty_bytes_ + reserved_bytes_ + stream_.pending_bytes();
 }
@@ -55,11 +54,32 @@ bool Transaction::has_room(uint64_t reservation) const {
 }
 
 Result<Update> Transaction::begin(std::initializer_list<const Pin*> pins, UpdateKind kind,
-                                  uint64_t bytes) {
-  if (const auto rollback = stream_.rollback())
-    return fail(Errc::kReadOnly, "{}", rollback->message);
-  const uint64_t reservation = std::min(reservation_for(bytes), budget_bytes_ / 2);
+                                  uint64_t bytes, const std::function<Status()>& finish_deleting) {
+  const uint64_t reservation = std::min(
+      space_cost(kChunkBytes) * chunk_count(bytes) + kMetadataReservation, budget_bytes_ / 2);
+  const uint64_t overdraft =
+      kind == UpdateKind::kShrink ? std::max(kOverdraftBytes, reservation) : 0;
+  // While the allowance is short, each round does more to get some back.
+  for (int round = 0;; ++round) {
+    ASSIGN(std::optional<Update> update, try_begin(pins, reservation, overdraft));
+    if (update) return std::move(*update);
+    const bool is_last_resort = round > 1 || (round > 0 && overdraft > 0);
+    if (is_last_resort && finish_deleting && overdraft == 0) TRY(finish_deleting());
+    if (round > 0) TRY(await_commit());
+    if (is_last_resort) TRY(stream_.await_frees());
+    ASSIGN(const uint64_t allowance, stream_.renew_allowance(is_last_resort));
+    if (is_last_resort && allowance + overdraft < reservation) {
+      return fail(Errc::kNoSpace,
+                  "the store is full; delete something, or give storaged more room");
+    }
+  }
+}
 
+Result<std::optional<Update>> Transaction::try_begin(std::initializer_list<const Pin*> pins,
+                                                     uint64_t reservation, uint64_t overdraft) {
+  if (const auto rollback = stream_.rollback()) {
+    return fail(Errc::kReadOnly, "{}", rollback->message);
+  }
   Lock lock(mutex_);
   const uint64_t failures = failures_;
   const auto may_begin = [&] { return !is_closed_ && has_room(reservation); };
@@ -72,12 +92,11 @@ Result<Update> Transaction::begin(std::initializer_list<const Pin*> pins, Update
                   raw((*pin)->number()));
     }
   }
-  if (kind == UpdateKind::kGrow && bytes_in_use() + reservation > stream_.allowance_bytes()) {
-    return fail(Errc::kNoSpace, "the store is full; delete something, or give storaged more room");
-  }
+  if (bytes_in_use() + reservation > stream_.allowance_bytes() + overdraft) return std::nullopt;
   ++updates_;
   reserved_bytes_ += reservation;
-  return Update(this, reservation);
+  lock.unlock();
+  return std::optional(Update(this, reservation));
 }
 
 void Transaction::end(uint64_t reserved) {
@@ -93,10 +112,13 @@ void Transaction::end(uint64_t reserved) {
 
 void Transaction::touch(Inode& inode) {
   // The number cannot change under an Update.
-  if (inode.changed_in_.exchange(open_.number) == open_.number) return;
+  if (inode.changed_in_ == open_.number) return;
   const uint64_t bytes = space_cost(inode.memory_bytes());
   const std::lock_guard lock(mutex_);
+  if (inode.changed_in_ == open_.number) return;
+  // Marked only once it is listed: a thread that sees the mark may flush at once.
   open_.inodes.push_back(inode.shared_from_this());
+  inode.changed_in_ = open_.number;
   dirty_bytes_ += bytes;
   if (due_ == kNever) {
     due_ = clock_.now() + commit_interval_;

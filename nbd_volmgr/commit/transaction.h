@@ -27,10 +27,9 @@ class Transaction {
   Transaction(const Env& env, const Settings& settings, uint64_t budget_bytes, Sealer& sealer,
               BlockCache& cache, StoreStream& stream, const LocalLog& log);
 
-  // As VolumeManager::begin_update(), but kNoSpace means only that the allowance is too small now.
-  Result<Update> begin(std::initializer_list<const Pin*> pins, UpdateKind kind, uint64_t bytes);
-  // The allowance that an Update of `bytes` needs.
-  static uint64_t reservation_for(uint64_t bytes);
+  // As VolumeManager::begin_update(). `finish_deleting` runs before it finds the store full.
+  Result<Update> begin(std::initializer_list<const Pin*> pins, UpdateKind kind, uint64_t bytes,
+                       const std::function<Status()>& finish_deleting = {});
 
   // For use within an Update.
   void touch(Inode& inode);
@@ -56,6 +55,9 @@ class Transaction {
   friend class Update;
   using Lock = std::unique_lock<std::mutex>;
 
+  // Empty if the allowance is too small now.
+  Result<std::optional<Update>> try_begin(std::initializer_list<const Pin*> pins,
+                                          uint64_t reservation, uint64_t overdraft);
   void end(uint64_t reserved);
   bool has_room(uint64_t reservation) const;
   uint64_t bytes_in_use() const;

@@ -47,9 +47,9 @@ Status Trimmer::punch(const Pin& pin, uint64_t offset, uint64_t length, const St
                     });
 }
 
-void Trimmer::reap(InodeNumber orphan) {
+void Trimmer::reap(InodeNumber orphan, PinKind kind) {
   const std::lock_guard lock(mutex_);
-  orphans_.push_back(orphan);
+  orphans_.emplace_back(orphan, kind);
   if (orphans_.size() == 1) work_.notify_one();
 }
 
@@ -64,8 +64,8 @@ Status Trimmer::await_reaped() {
   return wait_for(clock_, reaped_, lock, [&] { return done_ >= target; });
 }
 
-Status Trimmer::delete_orphan(InodeNumber orphan) {
-  ASSIGN(const Pin pin, table_.pin(orphan, LockMode::kExclusive, PinKind::kSalvage));
+Status Trimmer::delete_orphan(InodeNumber orphan, PinKind kind) {
+  ASSIGN(const Pin pin, table_.pin(orphan, LockMode::kExclusive, kind));
   // The unlink itself may have been lost.
   if (!pin->is_orphan()) return {};
   return punch_down(pin, 0, Content::kToEnd, [&](Update&, uint64_t reached) {
@@ -84,9 +84,9 @@ void Trimmer::run() {
       }
       continue;
     }
-    const InodeNumber orphan = orphans_.front();
+    const auto [orphan, kind] = orphans_.front();
     lock.unlock();
-    const Status deleted = delete_orphan(orphan);
+    const Status deleted = delete_orphan(orphan, kind);
     // lhashd remembers the orphan, and lists it when this fileserver closes or is recovered.
     if (!deleted && deleted.error().code != Errc::kStale && !worker_.stopping()) {
       log::warning("cannot free inode {} now: {}", raw(orphan), deleted.error().message);

@@ -25,7 +25,8 @@ class Trimmer {
   // As in VolumeManager.
   Status resize(const Pin& pin, uint64_t size, const Step& each_step);
   Status punch(const Pin& pin, uint64_t offset, uint64_t length, const Step& each_step);
-  void reap(InodeNumber orphan);
+  // kSalvage is only for what lhashd lists as an orphan: our own unlink may have been lost.
+  void reap(InodeNumber orphan, PinKind kind = PinKind::kPlain);
 
   // Reaps an inode again if it was being reaped when its changes were lost.
   void on_loss(const Inode& inode);
@@ -35,7 +36,7 @@ class Trimmer {
  private:
   Status punch_down(const Pin& pin, uint64_t begin, uint64_t end,
                     const std::function<void(Update&, uint64_t reached)>& after_step);
-  Status delete_orphan(InodeNumber orphan);
+  Status delete_orphan(InodeNumber orphan, PinKind kind);
   void run();
 
   Clock& clock_;
@@ -45,7 +46,7 @@ class Trimmer {
   std::mutex mutex_;
   std::condition_variable work_;
   std::condition_variable reaped_;
-  std::deque<InodeNumber> orphans_;
+  std::deque<std::pair<InodeNumber, PinKind>> orphans_;
   uint64_t done_ = 0;
   uint64_t wanted_ = 0;  // somebody waits for this many
   Worker worker_{mutex_, work_};

@@ -39,6 +39,7 @@ Result<uint64_t> LhashClient::attach_to_recover(std::vector<LockHolder*> holders
                                                 uint64_t lowest_txid, uint64_t highest_txid) {
   holders_ = std::move(holders);
   lhash::AttachCall call;
+  is_recovering_ = true;
   call.set_purpose(lhash::AttachCall::RECOVER);
   call.set_lowest_txid(lowest_txid);
   call.set_highest_txid(highest_txid);
@@ -140,8 +141,9 @@ void LhashClient::disconnect() {
 
 Status LhashClient::resume() {
   lhash::AttachCall call;
-  call.set_purpose(lhash::AttachCall::RESUME);
+  call.set_purpose(is_recovering_ ? lhash::AttachCall::RECOVER : lhash::AttachCall::RESUME);
   call.set_lowest_txid(known_txid_());
+  call.set_highest_txid(call.lowest_txid() + 1);
   TRY(connect(call));
   return {};
 }
@@ -150,8 +152,9 @@ void LhashClient::run() {
   while (true) {
     const Status renewed = renew_until_broken();
     if (worker_.stopping()) return;
-    if (!is_retiring_)
+    if (!is_retiring_) {
       log::warning("lost lhashd, and will keep trying: {}", renewed.error().message);
+    }
     for (Backoff backoff(env_.clock);;) {
       disconnect();
       const Status resumed = resume();
@@ -231,7 +234,7 @@ Result<Frame> LhashClient::exchange(uint16_t method, const Message& header, cons
         PendingCall::start(env_.clock, *connection_, method, header, payload, on_frame);
     lock.unlock();
     // A silent server misses a renewal, which breaks the connection.
-    Result<Frame> frame = pending.await(kNever);
+    Result<Frame> frame = pending.await();
     if (frame || frame.error().code != Errc::kUnavailable) return frame;
   }
 }
@@ -273,7 +276,7 @@ Status LhashClient::retire() {
   lhash::Empty reply;
   const Status retired = call(lhash::RETIRE, lhash::Empty(), reply);
   // If the answer was lost, lhashd no longer knows the mount when it reconnects.
-  if (retired || retired.error().code == Errc::kRolledBack) {
+  if (retired || retired.error().code == (is_recovering_ ? Errc::kNotFound : Errc::kRolledBack)) {
     stop();
     return {};
   }

@@ -100,6 +100,7 @@ class LhashClient {
   std::function<uint64_t()> known_txid_;
   std::atomic<MountId> mount_{};
   std::atomic<UserId> user_{};
+  bool is_recovering_ = false;
   Duration lease_{};
   std::atomic<Instant> lease_end_ = Instant::min();
   std::atomic<bool> is_retiring_ = false;

@@ -13,7 +13,7 @@ Result<Tree> parse_tree(ContentState& state) {
   Node root;
   if (state.root.empty()) {
     if (state.inline_bytes.size() >
-        std::min<uint64_t>({Content::kMaxInlineBytes, state.record_bytes, state.size})) {
+        std::min<size_t>(Content::kMaxInlineBytes, state.record_bytes)) {
       return fail(Errc::kCorrupt, "its inline bytes are too long");
     }
     if (!state.inline_bytes.empty()) {
@@ -80,6 +80,11 @@ void Content::seal_records(SealQueue& queue) {
   if (inline_record() != nullptr) return;
   tree_.for_each_slot(0, [&](Slot& slot, const NodePlace&, size_t) {
     if (!slot.record) return;
+    if (slot.record->size() < kMinBlockBytes) {
+      const std::lock_guard lock(mutex_);
+      allocated_ += kMinBlockBytes - slot.record->size();
+      slot.record->resize(kMinBlockBytes);
+    }
     queue.add({owner_, bytes_of(*slot.record)}, [this, &slot](const Pointer& pointer) {
       const std::lock_guard lock(mutex_);
       slot = {.pointer = pointer};

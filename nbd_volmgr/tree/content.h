@@ -24,7 +24,7 @@ struct ContentState {
 };
 
 // An inode's bytes: records of one size under a radix tree. A record may be short or missing, and
-// the rest of it is zeros; no record has bytes past the size. Thread-safe; changes need an Update,
+// the rest of it is zeros; past the size there are only zeros. Thread-safe; changes need an Update,
 // and sealing needs the transaction closed. See Inode for the contracts.
 class Content {
  public:

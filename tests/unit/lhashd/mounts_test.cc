@@ -107,7 +107,7 @@ TEST_F(Mounts, RetiringNeedsTheOrphansGoneAndReleasesTheLocks) {
   const uint32_t own = a.ask({top}, kShared);
   const uint32_t waiting = b.ask({file}, kExclusive);
   must(a.retire());
-  EXPECT_TRUE(fails_with(a.await(own), Errc::kInterrupted));
+  EXPECT_TRUE(fails_with(a.await(own), Errc::kFenced));
   EXPECT_EQ(b.answer(waiting).outcome(), LockReply::GRANTED);
   EXPECT_TRUE(fails_with(a.renew(), Errc::kInvalid));
   EXPECT_TRUE(fails_with(a.attach(AttachCall::RECOVER), Errc::kNotFound));

@@ -1,3 +1,4 @@
+#include <atomic>
 #include <map>
 #include <thread>
 
@@ -117,6 +118,40 @@ TEST(Content, ASmallFileIsOneBlock) {
   must(write_to(*client, inode, 8000, pattern(8000, 2)));
   must(client->settle());
   EXPECT_EQ(site.store_status().blocks(), 2U);
+}
+
+TEST(Content, TinyRecordsNeverShareAnAddress) {
+  const TestSite site;
+  const Client client(site);
+  const InodeNumber inode = make_share(*client).top;
+  for (uint64_t record = 0; record < 100; ++record) {
+    must(write_to(*client, inode, record * kChunkBytes, "x"));
+  }
+  must(client->settle());
+  EXPECT_EQ(site.store_status().blocks(), 101U);
+  must(client->resize(must(client->pin(inode, LockMode::kExclusive)), 2));
+  must(client->close());
+  EXPECT_EQ(must(read_from(*Client(site), inode)), std::string("x\0", 2));
+}
+
+TEST(Content, AFlushCoversItsOwnWriteWhateverOtherThreadsDo) {
+  const TestSite site;
+  const Client client(site);
+  must(create_volume(*client, "disk", kGiB, kChunkBytes));
+  const auto volume = must(Volume::open(*client, "disk", true));
+  const InodeNumber inode = must(find_volume(*client, "disk")).top;
+  std::atomic<uint64_t> flushed = 0;
+  const auto write_and_flush = [&](uint64_t first) {
+    for (uint64_t record = first; record < first + 100; ++record) {
+      must(volume->write(record * kChunkBytes, bytes_of(pattern(kChunkBytes, record))));
+      must(volume->flush());
+      const uint64_t due = flushed += kChunkBytes;
+      EXPECT_GE(must(client->peek(inode))->allocated_bytes(), due);
+    }
+  };
+  std::thread other(write_and_flush, 1000);
+  write_and_flush(0);
+  other.join();
 }
 
 TEST(Content, NothingPassesOnePebibyte) {

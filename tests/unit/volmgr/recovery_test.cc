@@ -127,6 +127,73 @@ TEST(Recovery, FreesUncommittedBlocksAndOrphans) {
   EXPECT_EQ(must(read_from(*client, kept)), "");
 }
 
+TEST(Recovery, FreesMoreOrphansThanOneMessageLists) {
+  const TestSite site;
+  {
+    const Client client(site);
+    const Filegroup share = make_share(*client);
+    for (size_t made = 0; made < kMaxLocksPerMessage + 100; ++made) {
+      Update update = must(client->begin_update({}, UpdateKind::kGrow));
+      must(client->create_inode(update, share.id, kChunkBytes))->make_orphan(update);
+    }
+    must(client->flush());
+  }
+  const Client client(site);
+  EXPECT_EQ(site.store_status().blocks(), 1U);
+}
+
+TEST(Recovery, AnUnreadableInodeIsNotTakenForAnOrphan) {
+  FaultyDisk disk;
+  const TestSite site({.storaged_disk = &disk});
+  const Client owner(site, "owner");
+  const InodeNumber inode = make_share(*owner).top;
+  must(write_to(*owner, inode, 0, "linked"));
+  must(owner->flush());
+  // As after an unlink that was lost with its transaction.
+  const Client client(site);
+  disk.set_hook([](FaultyDisk::Action action, const std::string& path) -> Status {
+    if (action != FaultyDisk::Action::kRead || !path.ends_with(".pack")) return {};
+    return fail(Errc::kIo, "a bad sector");
+  });
+  client->reap(inode);
+  must(client->settle());
+  disk.set_hook({});
+  EXPECT_EQ(must(read_from(*client, inode)), "linked");
+}
+
+// Time that the test can push forward.
+class HurriedClock final : public Clock {
+ public:
+  Instant now() override { return system_clock().now() + gained.load(); }
+  WallTime wall_time() override { return system_clock().wall_time(); }
+  void wait_until(std::condition_variable& condition, std::unique_lock<std::mutex>& lock,
+                  Instant deadline) override {
+    system_clock().wait_until(condition, lock,
+                              deadline == kNever ? kNever : deadline - gained.load());
+  }
+  void sleep_for(Duration duration) override { system_clock().sleep_for(duration); }
+
+  std::atomic<Duration> gained{};
+};
+
+TEST(Recovery, ASlowLinkIsNotTakenForADeadOne) {
+  const TestSite site({.lease = 24h});
+  HurriedClock clock;
+  CuttableNetwork network;
+  const auto manager = must(VolumeManager::start({system_disk(), network, clock, system_random()},
+                                                 site.profile(), "slow"));
+  const InodeNumber inode = make_share(*manager, "share", kFileRecordBytes).top;
+  network.set_saboteur([&] {
+    system_clock().sleep_for(20ms);
+    clock.gained = clock.gained.load() + 5s;
+    return false;
+  });
+  const InterruptScope patience([&] { return clock.gained.load() > 2h; });
+  for (uint64_t at = 0; at < 24; ++at)
+    must(write_to(*manager, inode, at * kMiB, pattern(kMiB, at)));
+  EXPECT_TRUE(manager->flush().has_value());
+}
+
 class CopiedProfile : public ::testing::Test {
  protected:
   CopiedProfile() {
@@ -169,6 +236,19 @@ TEST(Recovery, AFailingLogDiskGivesAnErrorAndLosesNothing) {
   await([&] { return client->flush().has_value(); });
   const Client other(site, "other");
   EXPECT_TRUE(must(read_from(*other, inode)) == pattern(kFileBytes, 1));
+  expect_no_leak(site, *client, {inode});
+}
+
+TEST(Space, PunchingPartsOfBlocksCannotWedgeAFullStore) {
+  const TestSite site({.capacity_bytes = 64 * kMiB});
+  const Client client(site);
+  const InodeNumber inode = make_share(*client, "share", kFileRecordBytes).top;
+  uint64_t size = 0;
+  while (write_to(*client, inode, size, pattern(kMiB, size))) size += kMiB;
+  for (uint64_t at = 0; at < size; at += kFileRecordBytes) {
+    must(client->punch(must(client->pin(inode, LockMode::kExclusive)), at, kChunkBytes));
+  }
+  must(client->flush());
   expect_no_leak(site, *client, {inode});
 }
 

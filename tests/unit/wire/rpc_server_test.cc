@@ -203,6 +203,10 @@ TEST_P(ServerTest, ReapsThreadsAndDescriptors) {
   EXPECT_TRUE(eventually([&] { return count("/proc/self/task") <= threads; }));
 }
 
+TEST(ErrorFrame, APeerCannotClaimThatWeGaveUp) {
+  EXPECT_EQ(decode_error(encode_error({Errc::kInterrupted, "text"})).code, Errc::kIo);
+}
+
 TEST(ErrorFrame, UnknownCodesAreInvalid) {
   for (const char* header : {"", "\x12text", "\x1ftext", "\x2ctext", "\xfftext"}) {
     EXPECT_EQ(decode_error(header).code, Errc::kInvalid);
