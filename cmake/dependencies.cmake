@@ -9,7 +9,7 @@ find_package(nlohmann_json 3 REQUIRED)
 find_package(tl-expected REQUIRED)
 find_library(LEVELDB_LIBRARY leveldb REQUIRED)
 pkg_check_modules(CRYPTOPP REQUIRED IMPORTED_TARGET libcrypto++)
-pkg_check_modules(FUSE REQUIRED IMPORTED_TARGET fuse3>=3.12)
+pkg_check_modules(FUSE REQUIRED IMPORTED_TARGET fuse3>=3.14)
 pkg_check_modules(LIBNBD REQUIRED IMPORTED_TARGET libnbd)
 pkg_check_modules(NBDKIT REQUIRED IMPORTED_TARGET nbdkit)
 

@@ -1,8 +1,10 @@
 #include "fs/fuse/session.h"
 
+#include <linux/fuse.h>
 #include <poll.h>
 #include <pthread.h>
 #include <sys/eventfd.h>
+#include <sys/uio.h>
 #include <unistd.h>
 
 #include <array>
@@ -102,12 +104,35 @@ Result<Session> mount_session(MountContext& context, const SessionOptions& optio
               last_library_message.empty() ? "fusermount3 refused" : last_library_message);
 }
 
+thread_local bool is_answering_init = false;
+
+// libfuse 3.14 accepts FUSE_CAP_PARALLEL_DIROPS but leaves it out of its reply. The kernel would
+// then run one lookup at a time in a directory, and one that waits for a lock would hold up the
+// rest.
+ssize_t write_to_kernel(int device, iovec* pieces, int count, void*) {
+  if (is_answering_init && count == 2 && pieces[1].iov_len >= FUSE_COMPAT_22_INIT_OUT_SIZE) {
+    static_cast<fuse_init_out*>(pieces[1].iov_base)->flags |= FUSE_PARALLEL_DIROPS;
+  }
+  return writev(device, pieces, count);
+}
+
+ssize_t read_from_kernel(int device, void* buffer, size_t size, void*) {
+  return read(device, buffer, size);
+}
+
 // The kernel's first request. Once it is answered the mount works. To ask the mount itself instead
 // would leave this process unkillable, were it killed at that moment.
 Status answer_init(fuse_session* session) {
+  const fuse_custom_io io{.writev = write_to_kernel, .read = read_from_kernel};
+  if (const int result = fuse_session_custom_io(session, &io, fuse_session_fd(session));
+      result < 0) {
+    return fail_errno(-result, "cannot set libfuse up");
+  }
   fuse_buf buffer{};
   const int received = fuse_session_receive_buf(session, &buffer);
+  is_answering_init = true;
   if (received > 0) fuse_session_process_buf(session, &buffer);
+  is_answering_init = false;
   std::free(buffer.mem);
   if (received > 0 && fuse_session_exited(session) == 0) return {};
   return fail(Errc::kIo, "the kernel did not start the mount: {}", last_library_message);

@@ -124,3 +124,18 @@ def test_a_reader_that_waits_for_a_server_can_be_killed(site: Site) -> None:
         reader = spawn(["cat", site.mnt / "file"], site.sandbox.path / "out")
         wait_until(lambda: waits_for_the_mount(reader), "a request")
         assert reader.kill() == -signal.SIGKILL
+
+
+def test_a_lookup_that_waits_does_not_hold_up_its_directory(site: Site) -> None:
+    site.config("lhashd").set("lease", "1h")
+    site.restart()
+    other = site.mount("-o", "lock-idle-time=1h")
+    (other.path / "elsewhere").touch()
+    # Only the file's lock is to stay with the other mount.
+    assert not (site.mnt / "first").exists()
+    with other.process.paused():
+        waiter = spawn(["stat", site.mnt / "elsewhere"], site.sandbox.path / "out")
+        wait_until(lambda: waits_for_the_mount(waiter), "a request")
+        assert not (site.mnt / "absent").exists()
+        assert waiter.running()
+    assert waiter.wait() == 0
