@@ -41,6 +41,7 @@ struct StreamId {
   Nonce nonce;
 
   std::string key() const { return key_of(Table::kStreams, user, nonce); }
+  // NOLINTNEXTLINE(modernize-use-nullptr): clang-tidy 14 misreads the generated comparison
   friend auto operator<=>(const StreamId&, const StreamId&) = default;
 };
 

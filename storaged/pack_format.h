@@ -28,6 +28,7 @@ struct Location {
   static Location read_from(ByteReader& reader) {
     return {reader.get<PackId>(), reader.get<uint32_t>()};
   }
+  // NOLINTNEXTLINE(modernize-use-nullptr): clang-tidy 14 misreads the generated comparison
   friend auto operator<=>(const Location&, const Location&) = default;
 };
 

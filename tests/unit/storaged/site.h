@@ -52,7 +52,7 @@ class Client {
  public:
   using Reply = std::future<Result<Frame>>;
 
-  Client(std::unique_ptr<Stream> stream, Identity identity);
+  Client(std::unique_ptr<Stream> connection, Identity identity);
 
   Reply start(storage::Method method, const Message& header, std::string payload = {});
   template <typename Answer>
