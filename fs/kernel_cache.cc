@@ -184,6 +184,12 @@ Status KernelCache::check_open_number(InodeNumber inode, uint64_t number) {
   return fail(Errc::kFenced, "changes or locks of inode {} were lost; open it again", raw(inode));
 }
 
+Status KernelCache::check_nothing_lost_since(uint64_t open_number) {
+  const std::lock_guard guard(mutex_);
+  if (open_number >= opens_before_last_loss_) return {};
+  return fail(Errc::kFenced, "changes or locks were lost since the root was opened; open it again");
+}
+
 void KernelCache::orphaned(InodeNumber inode) {
   {
     const std::lock_guard guard(mutex_);
@@ -241,6 +247,7 @@ Instant KernelCache::on_recall(InodeNumber inode, LockMode keep) {
 void KernelCache::on_loss(InodeNumber inode) {
   {
     const std::lock_guard guard(mutex_);
+    opens_before_last_loss_ = opens_;
     Node* node = find(inode);
     if (node == nullptr) return;
     node->first_usable_open = opens_;

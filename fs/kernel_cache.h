@@ -85,6 +85,7 @@ class KernelCache : public CacheObserver {
   // Open files are numbered in order. Those opened before a loss are no longer usable.
   uint64_t next_open_number();
   Status check_open_number(InodeNumber inode, uint64_t number);
+  Status check_nothing_lost_since(uint64_t open_number);
 
   // An orphan is reaped once the kernel has forgotten it.
   void orphaned(InodeNumber inode);
@@ -139,6 +140,7 @@ class KernelCache : public CacheObserver {
   std::mutex mutex_;
   std::unordered_map<InodeNumber, Node> nodes_;
   uint64_t opens_ = 0;
+  uint64_t opens_before_last_loss_ = 0;
 };
 
 }  // namespace safius::fs

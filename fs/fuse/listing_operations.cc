@@ -127,16 +127,25 @@ Status list(Request& request, fuse_ino_t node, size_t capacity, off_t after, fus
   return {};
 }
 
-Status sync_directory(Request& request, fuse_ino_t, int, fuse_file_info*) {
-  TRY(request.mount().manager.flush());
+Status open_directory(Request& request, fuse_ino_t, fuse_file_info* info) {
+  info->fh = request.mount().cache.next_open_number();
+  fuse_reply_open(request.take_handle(), info);
+  return {};
+}
+
+// flush() reports a loss only once, and perhaps to another process. The root stands for everything.
+Status sync_directory(Request& request, fuse_ino_t node, int, fuse_file_info* info) {
+  MountContext& mount = request.mount();
+  TRY(mount.manager.flush());
+  TRY(node == FUSE_ROOT_ID ? mount.cache.check_nothing_lost_since(info->fh)
+                           : mount.cache.check_open_number(mount.inode_of(node), info->fh));
   return request.reply_done();
 }
 
 }  // namespace
 
-// libfuse answers opendir itself. Declining it would save a request, but the kernel would then
-// cache listings, and judge them by mtime alone.
 void add_listing_operations(fuse_lowlevel_ops& operations) {
+  operations.opendir = serve<open_directory>;
   operations.readdir = serve<list<false>>;
   operations.readdirplus = serve<list<true>>;
   operations.fsyncdir = serve<sync_directory>;
