@@ -7,12 +7,12 @@
 namespace safius {
 namespace {
 
-constexpr size_t kFixedBytes = 4 + PublicKey::kSize + Nonce::kSize + 8 + 4 + 4;
+constexpr size_t kFixedCommitBytes = 4 + PublicKey::kSize + Nonce::kSize + 8 + 4 + 4;
 constexpr size_t kChangeBytes = 8 + 1 + 4 + 8 + 2 * Address::kSize + 4;
 // More than a message has room for: each receipt takes over 256 bytes.
 constexpr size_t kMaxGrants = kMaxLhashPayloadBytes / 256;
 
-Failure malformed(std::string_view cause) {
+Failure malformed_commit(std::string_view cause) {
   return fail(Errc::kInvalid, "malformed commit: {}", cause);
 }
 
@@ -24,7 +24,7 @@ InodeChange read_change(ByteReader& reader) {
 
 Status check_change(const InodeChange& change, InodeNumber previous) {
   const auto refuse = [&](std::string_view cause) {
-    return malformed(fmt::format("inode {} {}", raw(change.inode), cause));
+    return malformed_commit(fmt::format("inode {} {}", raw(change.inode), cause));
   };
   if (change.inode <= previous) return refuse("is out of order");
   if (change.filegroup == FilegroupId{}) return refuse("has no filegroup");
@@ -50,7 +50,7 @@ Status check_change(const InodeChange& change, InodeNumber previous) {
 
 std::string Commit::encode(const SiteId& site) const {
   ByteWriter writer = start_layout(Kind::kCommit, site,
-                                   kFixedBytes + grants.size() * Digest::kSize +
+                                   kFixedCommitBytes + grants.size() * Digest::kSize +
                                        changes.size() * kChangeBytes + Signature::kSize);
   writer.put(user).put(signer).put(nonce).put(txid).put(static_cast<uint32_t>(grants.size()));
   for (const Digest& grant : grants) writer.put(grant);
@@ -76,10 +76,11 @@ Result<Commit> Commit::verify(const SiteId& site, const Signed& statement) {
     TRY(check_change(change, std::exchange(previous, change.inode)));
   }
   if (!reader.finished()) {
-    return malformed(
+    return malformed_commit(
         fmt::format("its length is wrong, or it changes more than {} inodes", kMaxCommitInodes));
   }
-  if (commit.user == UserId{} || commit.txid == 0) return malformed("it lacks its user or txid");
+  if (commit.user == UserId{} || commit.txid == 0)
+    return malformed_commit("it lacks its user or txid");
   TRY(statement.check_signature(commit.signer, "commit"));
   return commit;
 }

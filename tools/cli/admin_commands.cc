@@ -142,7 +142,7 @@ Status run_gc(Invocation& call) {
   return {};
 }
 
-constexpr std::array<Command, 7> kCommands = {{
+constexpr std::array<Command, 7> kAdminCommands = {{
     {"volume create", "NAME SIZE", "Create an empty, thin volume", run_create},
     {"volume list", "", "List the volumes and who is using them", run_list},
     {"volume resize", "NAME SIZE", "Change a volume's size", run_resize},
@@ -156,6 +156,6 @@ constexpr std::array<Command, 7> kCommands = {{
 
 }  // namespace
 
-std::span<const Command> admin_commands() { return kCommands; }
+std::span<const Command> admin_commands() { return kAdminCommands; }
 
 }  // namespace safius::tools

@@ -12,8 +12,8 @@ namespace safius::testing {
 namespace {
 
 const auto kSeed = filled_with<SymmetricKey>(4);
-const auto kKey = filled_with<SymmetricKey>(2);
-const ByteView kContext = bytes_of("context");
+const auto kSecret = filled_with<SymmetricKey>(2);
+const ByteView kWrapContext = bytes_of("context");
 
 constexpr std::array kSmallOrderPoints = {
     "0100000000000000000000000000000000000000000000000000000000000000",
@@ -40,13 +40,13 @@ TEST(Ed25519, MatchesRfc8032) {
 
 TEST(Ed25519, RefusesAnotherMessageKeyOrSignature) {
   const Identity signer(kSeed);
-  const Signature signature = signer.sign(kContext);
+  const Signature signature = signer.sign(kWrapContext);
   EXPECT_FALSE(verify_signature(signer.public_key(), bytes_of("other"), signature));
-  EXPECT_FALSE(verify_signature(Identity(kKey).public_key(), kContext, signature));
+  EXPECT_FALSE(verify_signature(Identity(kSecret).public_key(), kWrapContext, signature));
   for (size_t bit = 0; bit < 8 * Signature::kSize; ++bit) {
     Signature flipped = signature;
     flipped.bytes[bit / 8] ^= static_cast<uint8_t>(1 << bit % 8);
-    EXPECT_FALSE(verify_signature(signer.public_key(), kContext, flipped)) << bit;
+    EXPECT_FALSE(verify_signature(signer.public_key(), kWrapContext, flipped)) << bit;
   }
 }
 
@@ -54,13 +54,13 @@ TEST(Ed25519, RefusesTheGroupOrderAddedToS) {
   const std::string order =
       unhex("edd3f55c1a631258d69cf7a2def9de1400000000000000000000000000000010");
   const Identity signer(kSeed);
-  Signature signature = signer.sign(kContext);
+  Signature signature = signer.sign(kWrapContext);
   unsigned carry = 0;
   for (size_t i = 0; i < order.size(); ++i) {
     carry = signature.bytes[32 + i] + bytes_of(order)[i] + (carry >> 8);
     signature.bytes[32 + i] = static_cast<uint8_t>(carry);
   }
-  EXPECT_FALSE(verify_signature(signer.public_key(), kContext, signature));
+  EXPECT_FALSE(verify_signature(signer.public_key(), kWrapContext, signature));
 }
 
 // With R the base point and S = 1, the equation holds for one message in eight at least.
@@ -101,7 +101,7 @@ TEST(Identity, MatchesTheDocumentedExample) {
 
 TEST(KeyWrap, MatchesOpenSsl) {
   ConstantRandom random(3);
-  EXPECT_EQ(must(wrap_key(Identity(kSeed).wrapping_key(), kContext, kKey, random)),
+  EXPECT_EQ(must(wrap_key(Identity(kSeed).wrapping_key(), kWrapContext, kSecret, random)),
             unhex("5dfedd3b6bd47f6fa28ee15d969d5bb0ea53774d488bdaf9df1c6e0124b3ef22") +
                 std::string(32, 3) +
                 unhex("ed66b2fd13ef48cb843ded7a35021fa409f0e68307a86ff71174c2085118f1d5"
@@ -111,25 +111,26 @@ TEST(KeyWrap, MatchesOpenSsl) {
 TEST(KeyWrap, OpensOnlyForItsRecipientAndContext) {
   const Identity recipient(kSeed);
   const std::string wrapped =
-      must(wrap_key(recipient.wrapping_key(), kContext, kKey, system_random()));
-  EXPECT_EQ(must(recipient.unwrap_key(kContext, bytes_of(wrapped))), kKey);
-  EXPECT_TRUE(fails_with(Identity(kKey).unwrap_key(kContext, bytes_of(wrapped)), Errc::kDenied));
+      must(wrap_key(recipient.wrapping_key(), kWrapContext, kSecret, system_random()));
+  EXPECT_EQ(must(recipient.unwrap_key(kWrapContext, bytes_of(wrapped))), kSecret);
+  EXPECT_TRUE(
+      fails_with(Identity(kSecret).unwrap_key(kWrapContext, bytes_of(wrapped)), Errc::kDenied));
   EXPECT_TRUE(fails_with(recipient.unwrap_key({}, bytes_of(wrapped)), Errc::kDenied));
   for (size_t i = 0; i < wrapped.size(); ++i) {
     std::string flipped = wrapped;
     flipped[i] ^= '\x80';
-    EXPECT_TRUE(fails_with(recipient.unwrap_key(kContext, bytes_of(flipped)), Errc::kDenied));
+    EXPECT_TRUE(fails_with(recipient.unwrap_key(kWrapContext, bytes_of(flipped)), Errc::kDenied));
     EXPECT_TRUE(
-        fails_with(recipient.unwrap_key(kContext, bytes_of(wrapped).first(i)), Errc::kDenied));
+        fails_with(recipient.unwrap_key(kWrapContext, bytes_of(wrapped).first(i)), Errc::kDenied));
   }
 }
 
 TEST(KeyWrap, RefusesARecipientOfSmallOrder) {
   for (const char* point : {kSmallOrderPoints[0], kSmallOrderPoints[1], kSmallOrderPoints[2],
                             "e0eb7a7c3b41b8ae1656e3faf19fc46ada098deb9c32b1fd866205165f49b800"}) {
-    EXPECT_TRUE(
-        fails_with(wrap_key(fixed_from_hex<WrappingKey>(point), kContext, kKey, system_random()),
-                   Errc::kInvalid));
+    EXPECT_TRUE(fails_with(
+        wrap_key(fixed_from_hex<WrappingKey>(point), kWrapContext, kSecret, system_random()),
+        Errc::kInvalid));
   }
 }
 
@@ -138,7 +139,7 @@ TEST(KeyFile, IsPrivateAndNeverOverwritten) {
   const std::string path = directory / "user.key";
   EXPECT_TRUE(fails_with(Identity::load(system_disk(), path), Errc::kNotFound, "user.key"));
   must(Identity(kSeed).save(system_disk(), path));
-  EXPECT_TRUE(fails_with(Identity(kKey).save(system_disk(), path), Errc::kExists));
+  EXPECT_TRUE(fails_with(Identity(kSecret).save(system_disk(), path), Errc::kExists));
   EXPECT_EQ(must(Identity::load(system_disk(), path)).public_key(), Identity(kSeed).public_key());
   EXPECT_EQ(must(read_file(system_disk(), path, 1000)),
             "safius-private-key 1\nseed " + kSeed.hex() + "\nchecksum 64ab187f\n");

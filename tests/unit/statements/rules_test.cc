@@ -9,7 +9,7 @@
 namespace safius::testing {
 namespace {
 
-const auto kSite = filled_with<SiteId>(1);
+const auto kRulesSite = filled_with<SiteId>(1);
 const auto kKey = filled_with<PublicKey>(7);
 constexpr FilegroupId kGroup{2};
 
@@ -19,14 +19,14 @@ std::vector<RuleEdit> first_edits() {
 }
 
 TEST(MerkleMap, MatchesTheDocumentedExample) {
-  MerkleMap map(kSite);
+  MerkleMap map(kRulesSite);
   for (int i = 0; i < 10; ++i) map.set(fmt::format("key{}", i), fmt::format("value{}", i));
   EXPECT_EQ(map.root().hex(), "243d1e921aa51bfafd1756166267b06b9c73d56d2de2dd4bc70749d4cc66f2df");
 }
 
 TEST(MerkleMap, RootDependsOnContentsAlone) {
   std::minstd_rand random(1);
-  MerkleMap map(kSite);
+  MerkleMap map(kRulesSite);
   std::map<std::string, std::string> model;
   for (int step = 0; step < 2000; ++step) {
     const std::string key = std::to_string(random() % 60);
@@ -41,7 +41,7 @@ TEST(MerkleMap, RootDependsOnContentsAlone) {
     ASSERT_EQ(map.root() == root_before, model == model_before);
     ASSERT_EQ(map.find(key).value_or("none"), model.contains(key) ? model[key] : "none");
     if (step % 20 != 0) continue;
-    MerkleMap fresh(kSite);
+    MerkleMap fresh(kRulesSite);
     for (const auto& [name, value] : model) fresh.set(name, value);
     ASSERT_EQ(map.root(), fresh.root());
   }
@@ -50,7 +50,7 @@ TEST(MerkleMap, RootDependsOnContentsAlone) {
 }
 
 TEST(MerkleMap, ACopyIsIndependent) {
-  MerkleMap map(kSite);
+  MerkleMap map(kRulesSite);
   map.set("a", "1");
   map.set("b", "2");
   MerkleMap copy = map;
@@ -62,7 +62,7 @@ TEST(MerkleMap, ACopyIsIndependent) {
 }
 
 TEST(Rules, ChangeOnlyWhenApplied) {
-  Rules rules(kSite);
+  Rules rules(kRulesSite);
   const Digest empty = rules.hash();
   const RuleChange change = rules.propose(first_edits());
   must(rules.check(change));
@@ -79,7 +79,7 @@ TEST(Rules, ChangeOnlyWhenApplied) {
 }
 
 TEST(Rules, RefuseAChangeOutOfTurnOrWithAWrongRootOrEdit) {
-  Rules rules(kSite);
+  Rules rules(kRulesSite);
   const RuleChange first = rules.propose(first_edits());
   must(rules.apply(first));
   const Digest before = rules.hash();
@@ -97,14 +97,14 @@ TEST(Rules, RefuseAChangeOutOfTurnOrWithAWrongRootOrEdit) {
 }
 
 TEST(Rules, ASignerExpires) {
-  Rules rules(kSite);
+  Rules rules(kRulesSite);
   must(rules.apply(rules.propose({RuleEdit::add_signer(kKey, UserId{3}, 1000)})));
   EXPECT_EQ(rules.user_of(kKey, 999), UserId{3});
   EXPECT_FALSE(rules.user_of(kKey, 1000));
 }
 
 TEST(Rules, UndoingGivesTheOldRootButANewHash) {
-  Rules rules(kSite);
+  Rules rules(kRulesSite);
   const Digest empty = rules.hash();
   must(rules.apply(rules.propose(first_edits())));
   const RuleChange undo = rules.propose(
