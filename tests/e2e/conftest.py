@@ -1,6 +1,7 @@
 """Fixtures that give each test a sandbox, and a site in it."""
 
 from collections.abc import Generator, Iterator
+from pathlib import Path
 from typing import Any
 
 import pytest
@@ -33,6 +34,12 @@ def site(sandbox: Sandbox) -> Site:
 def servers(sandbox: Sandbox) -> Site:
     """A running site with no mount."""
     return Site(sandbox, mounted=False).up()
+
+
+@pytest.fixture
+def mounts(site: Site) -> tuple[Path, Path]:
+    """Two mounts of `site`."""
+    return site.mnt, site.mount().path
 
 
 @pytest.hookimpl(hookwrapper=True)  # type: ignore[misc]

@@ -61,6 +61,11 @@ class Site:
     def status(self, status: Optional[int] = 0) -> Any:
         return json.loads(self.safius("status", "-p", self.profile, "--json", status=status).stdout)
 
+    def fileserver(self, mount: "Mount") -> Any:
+        """What lhashd knows of the mount's latest process, or None."""
+        return next((server for server in self.status()["lhashd"]["fileservers"]
+                     if f" pid {mount.process.pid}:" in server["label"]), None)
+
     def volumes(self) -> dict[str, Any]:
         listed = json.loads(self.admin("volume", "list", "--json").stdout)["volumes"]
         return {volume["name"]: volume for volume in listed}
@@ -93,6 +98,11 @@ class Site:
         """The settings of a server, or of "client"."""
         file = "profile.conf" if name == "client" else f"{name}.conf"
         return Config(self.path / name / file)
+
+    def set_lease(self, lease: str) -> None:
+        """Restarts the site with a lease such as "3s"."""
+        self.config("lhashd").set("lease", lease)
+        self.restart()
 
     def packs(self) -> list[Path]:
         return sorted((self.data / "packs").glob("*.pack"))

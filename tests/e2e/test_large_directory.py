@@ -1,0 +1,67 @@
+"""The work for one name does not grow with the directory, and churn leaves nothing behind."""
+
+import itertools
+import os
+import re
+import shutil
+from pathlib import Path
+
+import pytest
+
+from harness import Site, pattern, run, sync_path, wait_until
+from posix_calls import opened
+
+ENTRIES = int(os.environ.get("SAFIUS_DIRECTORY_ENTRIES", 1_000_000))
+
+
+def work_done(site: Site) -> tuple[int, int]:
+    """The bytes that storaged has read, and the lock calls that lhashd has served."""
+    counters = Path(f"/proc/{site.process('storaged').pid}/io").read_text()
+    return int(re.findall(r"rchar: (\d+)", counters)[0]), site.status()["lhashd"]["lock_calls"]
+
+
+@pytest.mark.timeout(1800)
+def test_a_million_entries(site: Site) -> None:
+    directory = site.mnt / "large"
+    directory.mkdir()
+    with opened(directory, os.O_DIRECTORY) as parent:
+        for number in range(ENTRIES):
+            os.mknod(f"entry{number}", dir_fd=parent)
+    site.restart()
+
+    bytes_before, calls_before = work_done(site)
+    with os.scandir(directory) as listing:
+        assert len(list(itertools.islice(listing, 100))) == 100
+    assert (directory / f"entry{ENTRIES // 2}").is_file()
+    assert not (directory / "absent").exists()
+    (directory / "entry0").rename(directory / f"entry{ENTRIES}")
+    sync_path(directory)
+    bytes_after, calls_after = work_done(site)
+    assert calls_after - calls_before < 50
+    assert bytes_after - bytes_before < 2 << 20
+
+    numbers = sorted(int(name.removeprefix("entry")) for name in os.listdir(directory))
+    assert numbers == list(range(1, ENTRIES + 1))
+    assert work_done(site)[0] - bytes_after > 10 * ENTRIES, "the counter misses what is loaded"
+
+
+def test_copying_and_deleting_small_files_leaves_nothing(site: Site) -> None:
+    source = site.sandbox.directory("source")
+    for number in range(500):
+        (source / f"a small file, number {number}").write_bytes(pattern(number, number * 40))
+    for lap in range(10):
+        run("cp", "--recursive", source, site.mnt / "copy")
+        if lap % 2:
+            sync_path(site.mnt)
+        shutil.rmtree(site.mnt / "copy")
+
+    def only_the_root_is_left() -> bool:
+        status = site.status()
+        (fileserver,) = status["lhashd"]["fileservers"]
+        return (status["storaged"]["blocks"] == status["lhashd"]["inodes"] == 1
+                and fileserver["locks"] <= 1)
+
+    # With no unmount and no gc.
+    sync_path(site.mnt)
+    wait_until(only_the_root_is_left, "the blocks, inodes and locks to go")
+    site.assert_no_alarm()
