@@ -33,14 +33,14 @@ Fileserver::Fileserver(const Env& env_in, Profile profile_in, std::unique_ptr<Lo
       transaction(env, profile.settings, write_back_bytes(profile.settings), sealer, cache, stream,
                   *log),
       lhashd(env, profile, log->nonce(), label, witness),
-      keyring(profile.credentials, env.random, lhashd),
+      keyring(env, profile.credentials, lhashd),
       codec(profile.credentials.site, env.random, keyring, reader),
       table(env.clock, lhashd, codec, reader, inode_cache_bytes(profile.settings),
             profile.settings.lock_idle_time),
       advisory_locks(env.clock, lhashd, [this](InodeNumber inode) { report_loss(inode); }),
       trimmer(env.clock, transaction, table),
-      committer({env.clock, profile.credentials, transaction, stream, *log, lhashd, table, codec}) {
-}
+      committer({env.clock, profile.credentials, transaction, stream, *log, lhashd, table, codec,
+                 keyring}) {}
 
 // The parts call each other, so every thread stops before any part goes.
 Fileserver::~Fileserver() {
@@ -54,7 +54,10 @@ Fileserver::~Fileserver() {
 void Fileserver::start_threads() {
   stream.start(lhashd.user(),
                {.on_progress = [this] { transaction.on_progress(); },
-                .on_failure = [this](const Error& error) { transaction.on_failure(error); }});
+                .on_failure = [this](const Error& error) { transaction.on_failure(error); },
+                .find_unwritable =
+                    [this](const auto& filegroups) { return keyring.find_unwritable(filegroups); },
+                .lhashd_fault = [this] { return lhashd.fault(); }});
   table.start({.request_commit = [this] { transaction.request_commit(); },
                .on_recall =
                    [this](InodeNumber inode, LockMode keep) {
@@ -62,8 +65,11 @@ void Fileserver::start_threads() {
                      return observer_ != nullptr ? observer_->on_recall(inode, keep)
                                                  : Instant::min();
                    }});
-  lhashd.start(
-      [this] { return log->with_state([](const LogState& state) { return state.txid; }); });
+  lhashd.start([this] { return log->with_state([](const LogState& state) { return state.txid; }); },
+               [this](const Error& denial) {
+                 stream.fail_waiters(denial);
+                 transaction.on_failure(denial);
+               });
   trimmer.start();
   committer.start([this](const Inode& inode) {
     trimmer.on_loss(inode);
@@ -168,7 +174,15 @@ Status Fileserver::settle() {
 Status Fileserver::close() {
   const Status flushed = transaction.flush();
   if (!flushed && flushed.error().code != Errc::kFenced) return flushed;
+  const Status signed_off = sign_off();
+  if (signed_off) return flushed;
+  // Nothing that was accepted is lost, and the rest needs access that we no longer have.
+  if (signed_off.error().code != Errc::kDenied) return signed_off;
+  log::warning("some replaced blocks may stay in the store: {}", signed_off.error().message);
+  return flushed;
+}
 
+Status Fileserver::sign_off() {
   // Whatever is still an orphan has no user now. lhashd lists a limited number at a time.
   std::vector<InodeNumber> earlier;
   while (true) {
@@ -178,10 +192,15 @@ Status Fileserver::close() {
     if (retired) break;
     if (retired.error().code != Errc::kBusy) return retired;
     TRY(lhashd.refresh_orphans());
-    if (std::exchange(earlier, lhashd.orphans()) == lhashd.orphans()) return retired;
+    if (std::exchange(earlier, lhashd.orphans()) != lhashd.orphans()) continue;
+    for (const InodeNumber orphan : earlier) {
+      // The log stays, so that recovery deletes the orphan if the user regains access.
+      const Result<Pin> pin = table.pin(orphan, LockMode::kExclusive, PinKind::kSalvage);
+      if (!pin && pin.error().code == Errc::kDenied) return Failure(pin.error());
+    }
+    return retired;
   }
-  TRY(log->remove());
-  return flushed;
+  return log->remove();
 }
 
 }  // namespace safius

@@ -51,6 +51,7 @@ struct Fileserver {
  private:
   Status attach();
   Status recover();
+  Status sign_off();
   void start_threads();
   void report_loss(InodeNumber inode);
 

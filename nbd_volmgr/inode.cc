@@ -20,6 +20,13 @@ Transaction& Inode::change_in(Update& update) {
   return update.transaction();
 }
 
+void Inode::move_to(Update& update, FilegroupId filegroup) {
+  Transaction& transaction = change_in(update);
+  filegroup_ = filegroup;
+  content_->move_to(filegroup);
+  transaction.involve(filegroup);
+}
+
 size_t Inode::memory_bytes() const {
   size_t bytes = sizeof(Inode) + content_->resident_bytes();
   for (const auto& [name, value] : xattrs_) bytes += xattr_cost(name, value);

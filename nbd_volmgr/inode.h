@@ -41,7 +41,7 @@ struct Attributes {
   WallTime accessed;
   WallTime modified;
   WallTime changed;
-  InodeNumber parent{};  // directories only
+  InodeNumber parent{};  // of a directory, or of a file that is the top of a share
   SipKey name_key;       // directories only: keys the hash of names
 };
 
@@ -103,12 +103,14 @@ class Inode : public std::enable_shared_from_this<Inode> {
   friend class InodeTable;
   friend class Trimmer;
   friend class Transaction;
+  friend class VolumeManager;
 
   Transaction& change_in(Update& update);
+  void move_to(Update& update, FilegroupId filegroup);
   size_t memory_bytes() const;
 
   const InodeNumber number_;
-  const FilegroupId filegroup_;
+  std::atomic<FilegroupId> filegroup_;
   Attributes attributes_;
   Xattrs xattrs_;
   std::unique_ptr<Content> content_;

@@ -54,6 +54,12 @@ Result<Xattrs> get_xattrs(const stored::Inode& in) {
   return xattrs;
 }
 
+uint32_t epoch_of(ByteView block) {
+  ByteReader reader(block);
+  reader.get<uint16_t>();
+  return reader.get<uint32_t>();
+}
+
 }  // namespace
 
 std::string InodeCodec::context(InodeNumber number, FilegroupId filegroup, uint32_t epoch) const {
@@ -61,8 +67,8 @@ std::string InodeCodec::context(InodeNumber number, FilegroupId filegroup, uint3
 }
 
 Result<std::shared_ptr<Inode>> InodeCodec::load(InodeNumber number, const Idata& idata) {
-  ASSIGN(const auto keys, keyring_.keys_of(idata.filegroup));
   ASSIGN(const CachedBlock block, reader_.get(idata.address, idata.size));
+  ASSIGN(const auto keys, keyring_.keys_of(idata.filegroup, epoch_of(block.bytes)));
   auto inode = decode(number, idata, block.bytes, *keys);
   if (inode) return inode;
   return fail(Errc::kCorrupt, "block {} is malformed: {}", idata.address.hex(),
@@ -126,7 +132,6 @@ std::string InodeCodec::seal(const Inode& inode) {
     xattr.set_value(value);
   }
 
-  // Whoever loaded or made the inode fetched the keys.
   const auto keys = keyring_.cached_keys_of(inode.filegroup());
   INVARIANT(keys != nullptr);
   const auto epoch = static_cast<uint32_t>(keys->size());

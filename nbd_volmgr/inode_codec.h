@@ -21,7 +21,7 @@ class InodeCodec {
   // An inode that is all hole, to stand at `idata`.
   Result<std::shared_ptr<Inode>> make_empty(InodeNumber number, const Idata& idata,
                                             uint32_t record_bytes, uint64_t size = 0);
-  // The inode's content must be sealed.
+  // The inode's content must be sealed, and Keyring::prepare_to_seal() have passed its filegroup.
   std::string seal(const Inode& inode);
 
  private:

@@ -2,6 +2,8 @@
 
 #include <memory>
 #include <mutex>
+#include <optional>
+#include <set>
 #include <string>
 #include <unordered_map>
 #include <vector>
@@ -14,27 +16,60 @@ namespace safius {
 // A filegroup's key for each epoch, from 1 to the current one.
 using FilegroupKeys = std::vector<SymmetricKey>;
 
-// The filegroups that this user can open, and their keys. Thread-safe.
+// The filegroups that this user can open, and their keys. What lhashd said of a filegroup is
+// "checked" until the mount next attaches, since lhashd ends the connection when it ends an epoch
+// or takes access away. Keys, once known, are kept. Thread-safe.
 class Keyring {
  public:
-  Keyring(const Credentials& self, Random& random, LhashClient& lhashd)
-      : self_(self), random_(random), lhashd_(lhashd) {}
+  Keyring(const Env& env, const Credentials& self, LhashClient& lhashd)
+      : clock_(env.clock), random_(env.random), self_(self), lhashd_(lhashd) {}
 
   Result<Filegroup> find(const std::string& name);
   Result<std::vector<Filegroup>> list(FilegroupKind kind);
-  // Registers a filegroup with a new key. It has no inodes yet.
-  Result<Filegroup> create(const std::string& name, FilegroupKind kind, InodeNumber top);
+  // Registers a filegroup with a new key. It has no inodes yet; with a `source`, they move in.
+  Result<Filegroup> create(const std::string& name, FilegroupKind kind, InodeNumber top,
+                           FilegroupId source = {});
+  Status finish_move(FilegroupId filegroup);
 
-  Result<std::shared_ptr<const FilegroupKeys>> keys_of(FilegroupId filegroup);
-  // Null unless keys_of() has succeeded.
+  // As VolumeManager's filegroup(), refresh_filegroup() and check_writable().
+  Result<Filegroup> describe(FilegroupId filegroup);
+  Result<Filegroup> refresh(FilegroupId filegroup);
+  Status check_writable(FilegroupId filegroup);
+  // Always asks lhashd.
+  Result<std::set<FilegroupId>> find_unwritable(const std::set<FilegroupId>& filegroups);
+
+  // Asks lhashd unless `epoch` is known. The keys may still lack it.
+  Result<std::shared_ptr<const FilegroupKeys>> keys_of(FilegroupId filegroup, uint32_t epoch = 1);
+  // Null unless the keys have been fetched.
   std::shared_ptr<const FilegroupKeys> cached_keys_of(FilegroupId filegroup);
+  // Makes the last cached key one whose epoch no barrier had ended when this was called, starting
+  // an epoch if need be. The inner error says why nothing can be sealed; the outer is worth a new
+  // try.
+  Result<Status> prepare_to_seal(FilegroupId filegroup);
 
  private:
-  const Credentials& self_;
+  struct Known {
+    uint64_t attachment = 0;       // the LhashClient::attachments() in which it was asked for
+    std::optional<Error> refusal;  // lhashd's, or that of a key that does not open
+    Filegroup filegroup;
+    bool has_epoch_ended = false;
+    std::shared_ptr<const FilegroupKeys> keys;
+
+    bool is_writable() const { return !refusal && filegroup.access >= Access::kWrite; }
+  };
+
+  Known cached(FilegroupId filegroup);
+  bool is_checked(const Known& known) const;
+  // Fails only if lhashd has not had its say.
+  Result<Known> fetch(FilegroupId filegroup);
+  void remember(FilegroupId filegroup, const Known& known);
+
+  Clock& clock_;
   Random& random_;
+  const Credentials& self_;
   LhashClient& lhashd_;
   std::mutex mutex_;
-  std::unordered_map<FilegroupId, std::shared_ptr<const FilegroupKeys>> keys_;
+  std::unordered_map<FilegroupId, Known> known_;
 };
 
 }  // namespace safius

@@ -36,6 +36,7 @@ VolumeManager::~VolumeManager() = default;
 
 Status VolumeManager::close() { return parts_->close(); }
 const Env& VolumeManager::env() const { return parts_->env; }
+const SiteId& VolumeManager::site() const { return parts_->profile.credentials.site; }
 void VolumeManager::set_observer(CacheObserver* observer) { parts_->set_observer(observer); }
 
 Result<Pin> VolumeManager::pin(InodeNumber inode, LockMode mode) {
@@ -167,6 +168,34 @@ Result<Filegroup> VolumeManager::create_filegroup(
   }
   TRY(flush());
   return filegroup;
+}
+
+Result<Filegroup> VolumeManager::filegroup(FilegroupId id) { return parts_->keyring.describe(id); }
+
+Result<Filegroup> VolumeManager::refresh_filegroup(FilegroupId id) {
+  return parts_->keyring.refresh(id);
+}
+
+Status VolumeManager::check_writable(FilegroupId id) { return parts_->keyring.check_writable(id); }
+
+Result<Filegroup> VolumeManager::begin_move(const std::string& name, InodeNumber top,
+                                            FilegroupId source) {
+  return parts_->keyring.create(name, FilegroupKind::kShare, top, source);
+}
+
+Status VolumeManager::move_inode(Update& update, const Pin& pin, FilegroupId share) {
+  ASSIGN(const Filegroup target, filegroup(share));
+  if (target.access != Access::kOwn || target.source != pin->filegroup()) {
+    return fail(Errc::kInvalid, "inode {} cannot move into {}", raw(pin->number()),
+                quote(target.name));
+  }
+  pin->move_to(update, share);
+  return {};
+}
+
+Status VolumeManager::finish_move(FilegroupId share) {
+  TRY(flush());
+  return parts_->keyring.finish_move(share);
 }
 
 }  // namespace safius

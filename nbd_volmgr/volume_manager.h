@@ -46,6 +46,9 @@ struct StoreSpace {
 
 // One fileserver: inodes and their contents, on top of lhashd and storaged. Thread-safe.
 //
+// If the user loses write access to a filegroup, the uncommitted changes are lost if any of them is
+// in it. Once the key itself has ended, every call gives kDenied.
+//
 // Changes gather in memory and commit all together, within the commit interval and at once on a
 // flush or when another fileserver wants an inode. While a server is away, calls that need it wait
 // and then carry on; InterruptScope ends such a wait.
@@ -61,6 +64,7 @@ class VolumeManager {
   ~VolumeManager();
 
   const Env& env() const;
+  const SiteId& site() const;
   // Null for none. The old observer is not in a call when this returns.
   void set_observer(CacheObserver* observer);
 
@@ -118,6 +122,19 @@ class VolumeManager {
 
   // As of this connection to lhashd; costs no round trip once an inode of it has been pinned.
   Result<Filegroup> filegroup(FilegroupId id);
+  // As it is now. The end of a move, and access that was gained, show only here.
+  Result<Filegroup> refresh_filegroup(FilegroupId id);
+  // kDenied unless the user may write there. Only a refusal costs a round trip.
+  Status check_writable(FilegroupId id);
+
+  // Registers a share with a new key, whose top will be `top`, an inode of `source`. If this
+  // fileserver ends before it has committed the move of `top`, the share is forgotten.
+  Result<Filegroup> begin_move(const std::string& name, InodeNumber top, FilegroupId source);
+  // Moves an inode from the source of `share`, which the user owns. Only the inode block is
+  // rewritten. The pin is exclusive, the Update was begun with it, and no other thread uses it.
+  Status move_inode(Update& update, const Pin& pin, FilegroupId share);
+  // Commits, and ends the move for good. kFenced, and the move goes on, if changes were lost.
+  Status finish_move(FilegroupId share);
 
  private:
   explicit VolumeManager(std::unique_ptr<Fileserver> parts);

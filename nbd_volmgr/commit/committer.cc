@@ -17,6 +17,9 @@ bool is_in_doubt(Errc code) {
          code == Errc::kCorrupt || code == Errc::kBusy || code == Errc::kInterrupted;
 }
 
+constexpr std::string_view kStoresRefused =
+    "this user may no longer write to a share or volume that they changed";
+
 }  // namespace
 
 Committer::Committer(const Parts& parts)
@@ -35,17 +38,20 @@ void Committer::run() {
 }
 
 Status Committer::commit_next() {
+  // Any wait for lhashd is best had now, while Updates can still run. Only the check after the
+  // close counts.
+  TRY(check_keys(parts_.transaction.open_filegroups()));
   ClosedTransaction closed = parts_.transaction.close();
-  if (std::any_of(closed.inodes.begin(), closed.inodes.end(),
-                  [](const auto& inode) { return inode->is_discarded_.load(); })) {
-    return abandon(std::move(closed), "another fileserver took a lock after our lease lapsed");
-  }
+  ASSIGN(const Status committable, check_committable(closed));
+  if (!committable) return abandon(std::move(closed), committable.error().message);
   const std::vector<InodeChange> changes = seal(closed);
   const uint64_t stores = parts_.stream.stores_submitted();
   parts_.transaction.reopen();
 
   if (changes.empty()) {
     // Whatever was stored belonged to inodes that came and went within the transaction.
+    ASSIGN(const bool are_granted, await_stores(stores));
+    if (!are_granted) return abandon_with_next(closed, kStoresRefused);
     TRY(free_stores_before(stores));
     TRY(deposit_receipts());
     settle(closed, false);
@@ -55,20 +61,55 @@ Status Committer::commit_next() {
   const uint64_t txid = parts_.log.with_state([](const LogState& state) { return state.txid; }) + 1;
   record(parts_.log.append(LogRecord::kIntent,
                            LogState::encode_intent({stores, std::move(closed.frees)})));
-  TRY(keep_trying([&] { return parts_.stream.await_granted(stores); }));
+  ASSIGN(const bool are_granted, await_stores(stores));
+  if (!are_granted) return abandon_with_next(closed, kStoresRefused);
   TRY(keep_trying([&] { return parts_.log.sync_intent(); }));
 
   parts_.table.stage(txid, changes);
   ASSIGN(const Status verdict, send_commit(changes, txid));
   if (!verdict) {
-    ClosedTransaction next = parts_.transaction.close();
-    next.inodes.insert(next.inodes.end(), closed.inodes.begin(), closed.inodes.end());
-    return abandon(std::move(next), "lhashd refused the commit: " + verdict.error().message);
+    return abandon_with_next(closed, "lhashd refused the commit: " + verdict.error().message);
   }
   record(parts_.log.append(LogRecord::kCommitted));
   parts_.stream.wake();
   settle(closed, false);
   return {};
+}
+
+// Gives the reason if a filegroup cannot be sealed for. A write that began after a barrier came
+// after a new connection, so once the transaction is closed this cannot pass an epoch that ended
+// before.
+Result<Status> Committer::check_keys(const std::set<FilegroupId>& filegroups) {
+  Status verdict;
+  for (const FilegroupId filegroup : filegroups) {
+    TRY(keep_trying([&]() -> Status {
+      ASSIGN(verdict, parts_.keyring.prepare_to_seal(filegroup));
+      return {};
+    }));
+    if (!verdict) break;
+  }
+  return Result<Status>(tl::in_place, std::move(verdict));
+}
+
+Result<Status> Committer::check_committable(const ClosedTransaction& closed) {
+  ASSIGN(Status verdict, check_keys(closed.filegroups));
+  const auto is_discarded = [](const auto& inode) { return inode->is_discarded_.load(); };
+  if (verdict && parts_.stream.is_halted()) verdict = fail(Errc::kDenied, "{}", kStoresRefused);
+  if (verdict && std::any_of(closed.inodes.begin(), closed.inodes.end(), is_discarded)) {
+    verdict = fail(Errc::kFenced, "another fileserver took a lock after our lease lapsed");
+  }
+  return Result<Status>(tl::in_place, std::move(verdict));
+}
+
+// False if the stream has halted short of them.
+Result<bool> Committer::await_stores(uint64_t stores) {
+  bool are_granted = false;
+  TRY(keep_trying([&] {
+    const Status granted = parts_.stream.await_granted(stores);
+    are_granted = granted.has_value();
+    return parts_.stream.is_halted() ? Status() : granted;
+  }));
+  return are_granted;
 }
 
 void Committer::seal_contents(const std::vector<Inode*>& inodes) {
@@ -101,7 +142,7 @@ std::vector<InodeChange> Committer::seal(ClosedTransaction& closed) {
     Idata& idata = inode->committed_;
     const Owner owner{inode->number(), inode->filegroup()};
     if (idata.incarnation > 0) {
-      closed.frees.push_back(owner.ref(idata.address, idata.size));
+      closed.frees.push_back({idata.address, idata.size, owner.inode, idata.filegroup});
     } else if (inode->is_deleted_) {
       continue;
     }
@@ -118,6 +159,7 @@ std::vector<InodeChange> Committer::seal(ClosedTransaction& closed) {
     queue.add(owner, parts_.codec.seal(*inode), true, [&change, &idata](const Pointer& pointer) {
       idata.address = change.new_address = pointer.address;
       idata.size = change.new_size = pointer.size;
+      idata.filegroup = change.filegroup;
       ++idata.incarnation;
     });
   }
@@ -195,17 +237,26 @@ Status Committer::abandon(ClosedTransaction lost, std::string_view reason) {
   log::error("dropping the uncommitted changes to {} inodes: {}", lost.inodes.size(), reason);
   for (const auto& inode : lost.inodes) inode->is_discarded_ = true;
   for (const auto& inode : lost.inodes) on_loss_(*inode);
-  const uint64_t stores = parts_.stream.stores_submitted();
   settle(lost, true);
+  // Until these stores are granted or dropped, new ones would share their fate.
+  ASSIGN(const bool are_granted, await_stores(parts_.stream.stores_submitted()));
+  if (!are_granted) parts_.stream.drop_ungranted();
+  const uint64_t stores = parts_.stream.stores_submitted();
   parts_.transaction.reopen();
   return free_stores_before(stores);
 }
 
+Status Committer::abandon_with_next(const ClosedTransaction& lost, std::string_view reason) {
+  ClosedTransaction next = parts_.transaction.close();
+  next.inodes.insert(next.inodes.end(), lost.inodes.begin(), lost.inodes.end());
+  return abandon(std::move(next), reason);
+}
+
+// They have been granted.
 Status Committer::free_stores_before(uint64_t stores) {
   const bool is_settled = parts_.log.with_state(
       [&](const LogState& state) { return stores == state.settled_stores && !state.intent; });
   if (is_settled) return {};
-  TRY(keep_trying([&] { return parts_.stream.await_granted(stores); }));
   record(parts_.log.append(LogRecord::kAbandoned, stores));
   TRY(keep_trying([&] { return parts_.log.sync(); }));
   parts_.stream.wake();

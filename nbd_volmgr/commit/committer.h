@@ -22,6 +22,7 @@ class Committer {
     LhashClient& lhashd;
     InodeTable& table;
     InodeCodec& codec;
+    Keyring& keyring;
   };
 
   explicit Committer(const Parts& parts);
@@ -35,6 +36,10 @@ class Committer {
   void run();
   Status commit_next();
   Status abandon(ClosedTransaction lost, std::string_view reason);
+  Status abandon_with_next(const ClosedTransaction& lost, std::string_view reason);
+  Result<Status> check_keys(const std::set<FilegroupId>& filegroups);
+  Result<Status> check_committable(const ClosedTransaction& closed);
+  Result<bool> await_stores(uint64_t stores);
   Status free_stores_before(uint64_t stores);
   Status deposit_receipts();
   Status keep_trying(const std::function<Status()>& attempt);

@@ -1,6 +1,7 @@
 #include "nbd_volmgr/commit/log_state.h"
 
 #include <algorithm>
+#include <iterator>
 #include <utility>
 
 namespace safius {
@@ -76,7 +77,10 @@ Status settle(LogState& state, uint64_t stores, bool are_kept) {
   if (stores < state.settled_stores || (!are_kept && stores > state.stores)) return out_of_order();
   const auto count = std::min<uint64_t>(stores - state.settled_stores, state.unsettled.size());
   const auto end = state.unsettled.begin() + static_cast<ptrdiff_t>(count);
-  if (!are_kept) state.owed.insert(state.owed.end(), state.unsettled.begin(), end);
+  if (!are_kept) {
+    std::copy_if(state.unsettled.begin(), end, std::back_inserter(state.owed),
+                 [](const BlockRef& block) { return block.size != 0; });
+  }
   state.unsettled.erase(state.unsettled.begin(), end);
   state.settled_stores = stores;
   state.intent.reset();
@@ -97,6 +101,19 @@ Status deliver(LogState& state, uint64_t count) {
     state.receipts.pop_front();
   }
   return {};
+}
+
+void forfeit(LogState& state, ByteReader& reader) {
+  std::set<FilegroupId> gone;
+  for (size_t left = reader.get_count(sizeof(FilegroupId), UINT32_MAX); left > 0; --left) {
+    gone.insert(reader.get<FilegroupId>());
+  }
+  const auto is_gone = [&](const BlockRef& block) { return gone.contains(block.filegroup); };
+  state.request.reset();
+  std::erase_if(state.owed, is_gone);
+  if (state.intent) std::erase_if(state.intent->frees, is_gone);
+  // Each keeps its place, which is its number.
+  std::replace_if(state.unsettled.begin(), state.unsettled.end(), is_gone, BlockRef{});
 }
 
 }  // namespace
@@ -128,6 +145,9 @@ Status LogState::apply(const SiteId& site, LogRecord type, std::string_view body
     case LogRecord::kDelivered:
       TRY(deliver(*this, reader.get<uint64_t>()));
       break;
+    case LogRecord::kForfeited:
+      forfeit(*this, reader);
+      break;
     default:
       return fail(Errc::kCorrupt, "it has a record of unknown type {}", raw(type));
   }
@@ -150,6 +170,13 @@ std::string LogState::encode_intent(const Intent& intent) {
   ByteWriter writer(12 + intent.frees.size() * BlockRef::kEncodedBytes);
   writer.put(intent.stores);
   put_blocks(writer, intent.frees);
+  return writer.take();
+}
+
+std::string LogState::encode_forfeit(const std::set<FilegroupId>& filegroups) {
+  ByteWriter writer;
+  writer.put(static_cast<uint32_t>(filegroups.size()));
+  for (const FilegroupId filegroup : filegroups) writer.put(filegroup);
   return writer.take();
 }
 

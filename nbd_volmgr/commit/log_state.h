@@ -3,6 +3,7 @@
 #include <cstdint>
 #include <deque>
 #include <optional>
+#include <set>
 #include <string>
 #include <vector>
 
@@ -20,6 +21,7 @@ enum class LogRecord : uint8_t {
   kCommitted = 6,
   kAbandoned = 7,  // stores that no commit will keep
   kDelivered = 8,  // how many receipts lhashd has taken
+  kForfeited = 9,  // filegroups that the user may no longer write; the open request was refused
 };
 
 // What a fileserver must remember to leak nothing and to free nothing too soon. Records drive it in
@@ -32,15 +34,16 @@ struct LogState {
     std::vector<BlockRef> frees;
   };
 
-  uint64_t next_count = 0;         // operations granted
-  uint64_t stores = 0;             // stores granted
-  uint64_t txid = 0;               // the last commit known to have applied
-  uint64_t settled_stores = 0;     // those below were kept by a commit, or abandoned
-  std::deque<BlockRef> unsettled;  // the granted stores from `settled_stores` on
-  std::deque<BlockRef> owed;       // to be freed, in this order
-  std::optional<Signed> request;   // not known to be granted
-  std::optional<Intent> intent;    // of commit `txid` + 1
-  std::deque<Receipt> receipts;    // that lhashd may not have
+  uint64_t next_count = 0;      // operations granted
+  uint64_t stores = 0;          // stores granted
+  uint64_t txid = 0;            // the last commit known to have applied
+  uint64_t settled_stores = 0;  // those below were kept by a commit, or abandoned
+  std::deque<BlockRef>
+      unsettled;              // the granted stores from `settled_stores` on; size 0 if forfeited
+  std::deque<BlockRef> owed;  // to be freed, in this order
+  std::optional<Signed> request;  // not known to be granted
+  std::optional<Intent> intent;   // of commit `txid` + 1
+  std::deque<Receipt> receipts;   // that lhashd may not have
   uint64_t receipt_bytes = 0;
 
   // kCorrupt if the record is malformed or cannot follow this state, which is then of no use.
@@ -48,6 +51,7 @@ struct LogState {
 
   std::string encode_snapshot() const;
   static std::string encode_intent(const Intent& intent);
+  static std::string encode_forfeit(const std::set<FilegroupId>& filegroups);
 };
 
 }  // namespace safius

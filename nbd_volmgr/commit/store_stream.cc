@@ -104,13 +104,27 @@ void StoreStream::run() {
     if (env_.clock.now() > paused_at + kCalmTime) backoff.reset();
     disconnect();
     if (status.error().code != Errc::kUnavailable) {
-      note_failure(as_storage_failure(status.error()));
+      note_failure(explain(status.error()));
     } else if (!std::exchange(is_away, true)) {
       log::warning("lost storaged, and will keep trying: {}", status.error().message);
     }
     if (!backoff.pause()) return;
     paused_at = env_.clock.now();
   }
+}
+
+// Only lhashd is believed when it comes to the end of our key.
+Error StoreStream::explain(const Error& error) const {
+  const std::optional<Error> fault = events_.lhashd_fault();
+  return fault && fault->code == Errc::kDenied ? *fault : as_storage_failure(error);
+}
+
+void StoreStream::fail_waiters(const Error& error) {
+  const std::lock_guard lock(mutex_);
+  failure_ = error;
+  is_rolled_back_ = false;
+  ++failures_;
+  progress_.notify_all();
 }
 
 void StoreStream::note_failure(const Error& error) {
@@ -126,6 +140,11 @@ void StoreStream::note_failure(const Error& error) {
 }
 
 Status StoreStream::step() {
+  if (is_forfeit_unsynced_) {
+    // Recovery could not match the next request's frees to a log that lacks the forfeit.
+    TRY(log_.sync());
+    is_forfeit_unsynced_ = false;
+  }
   if (!connection_) return reconnect();
   const auto logged_request = [&] {
     return log_.with_state([](const LogState& state) { return state.request; });
@@ -181,6 +200,7 @@ void StoreStream::store(std::shared_ptr<const BlockGroup> group, Reuse reuse) {
 }
 
 void StoreStream::send_blocks(const std::shared_ptr<const BlockGroup>& group) {
+  if (is_halted_) return;
   storage::StoreCall call;
   call.mutable_addresses()->reserve(group->blocks.size() * Address::kSize);
   for (const BlockRef& block : group->blocks) {
@@ -206,14 +226,14 @@ size_t StoreStream::max_group_blocks() const {
 bool StoreStream::await_batch() {
   Lock lock(mutex_);
   while (!worker_.stopping() && !connection_->broken()) {
-    const uint64_t stores = submitted_ - granted_;
+    const uint64_t stores = is_halted_ ? 0 : submitted_ - granted_;
     const bool may_free = log_.receipt_bytes() < kMaxReceiptBytes && !log_.next_frees(1).empty();
     const uint64_t frees = may_free ? log_.owed_frees() : 0;
     const Instant now = env_.clock.now();
     due_ = stores + frees == 0 ? kNever : std::min(due_, now + kBatchDelay);
-    const bool is_wanted = wanted_ > granted_ || (frees > 0 && free_waiters_ > 0);
+    const bool is_wanted = (stores > 0 && wanted_ > granted_) || (frees > 0 && free_waiters_ > 0);
     if (is_wanted || now >= due_ || stores + frees >= kBatchOperations ||
-        pending_bytes_ >= budget_bytes_ / kBatchesInBudget ||
+        (stores > 0 && pending_bytes_ >= budget_bytes_ / kBatchesInBudget) ||
         (stores + frees > 0 && profile_.settings.synchronous_signing)) {
       due_ = kNever;
       return true;
@@ -232,7 +252,7 @@ Status StoreStream::sign_batch() {
       .first_count = log_.with_state([](const LogState& state) { return state.next_count; })};
   {
     const std::lock_guard lock(mutex_);
-    for (signed_groups_ = 0; signed_groups_ < queue_.size(); ++signed_groups_) {
+    for (signed_groups_ = 0; !is_halted_ && signed_groups_ < queue_.size(); ++signed_groups_) {
       const std::vector<BlockRef>& blocks = queue_[signed_groups_].group->blocks;
       if (request.operations.size() + blocks.size() > most) break;
       for (const BlockRef& block : blocks)
@@ -264,6 +284,10 @@ Status StoreStream::send_batch(const Signed& request) {
 
   storage::RequestReply reply;
   if (const Status granted = frame.parse(reply); !granted) {
+    if (granted.error().code == Errc::kDenied) {
+      TRY(forfeit_lost_filegroups(request));
+      if (is_forfeit_unsynced_) return {};
+    }
     const std::lock_guard lock(mutex_);
     if (store_refusal_) return fail(*store_refusal_, "storaged");
     // Unsigned blocks that waited too long were dropped, and need only be sent again.
@@ -273,6 +297,46 @@ Status StoreStream::send_batch(const Signed& request) {
   }
   if (call.wanted_bytes() > 0) allowance_bytes_ = std::min(reply.allowance_bytes(), budget_bytes_);
   return accept_grant(request, reply.grant());
+}
+
+// Does nothing unless lhashd bears storaged's refusal out.
+Status StoreStream::forfeit_lost_filegroups(const Signed& request) {
+  ASSIGN(const Request refused, Request::decode(profile_.credentials.site, request.body()));
+  std::set<FilegroupId> named;
+  for (const Operation& operation : refused.operations) named.insert(operation.block.filegroup);
+  ASSIGN(const std::set<FilegroupId> gone, events_.find_unwritable(named));
+  if (gone.empty()) return {};
+
+  for (const FilegroupId filegroup : gone) {
+    log::warning(
+        "this user may no longer write filegroup {}; its replaced blocks stay in the store",
+        raw(filegroup));
+  }
+  TRY(log_.append(LogRecord::kForfeited, LogState::encode_forfeit(gone)));
+  is_forfeit_unsynced_ = true;
+  disconnect();  // so that storaged lets go of the blocks that it holds
+  {
+    const std::lock_guard lock(mutex_);
+    for (const auto& [kind, block] : refused.operations) {
+      if (kind == OperationKind::kStore && gone.contains(block.filegroup)) is_halted_ = true;
+    }
+    signed_groups_ = 0;
+    ++forfeits_;
+  }
+  progress_.notify_all();
+  events_.on_progress();
+  return {};
+}
+
+void StoreStream::drop_ungranted() {
+  const std::lock_guard lock(mutex_);
+  INVARIANT(is_halted_ && signed_groups_ == 0);
+  for (const Queued& queued : std::exchange(queue_, {})) {
+    cache_.unpin(*queued.group, false);
+    pending_bytes_ -= queued.cost;
+  }
+  submitted_ = wanted_ = granted_;
+  is_halted_ = false;
 }
 
 Status StoreStream::accept_grant(const Signed& request, std::string_view grant_bytes) {
@@ -317,7 +381,9 @@ Status StoreStream::await(Lock& lock, Predicate done) {
 Status StoreStream::await_granted(uint64_t stores) {
   Lock lock(mutex_);
   wanted_ = std::max(wanted_, stores);
-  return await(lock, [&] { return granted_ >= stores; });
+  TRY(await(lock, [&] { return granted_ >= stores || is_halted_; }));
+  if (granted_ >= stores) return {};
+  return fail(Errc::kDenied, "this user may no longer write to a share or volume that has changes");
 }
 
 Status StoreStream::await_if_synchronous() {
@@ -327,13 +393,17 @@ Status StoreStream::await_if_synchronous() {
 Status StoreStream::await_frees() {
   // Frees are granted in order, so ours are done once this many more operations are.
   const auto frees_granted = [](const LogState& state) { return state.next_count - state.stores; };
-  const uint64_t target = log_.with_state(
-      [&](const LogState& state) { return frees_granted(state) + state.owed.size(); });
   Lock lock(mutex_);
-  ++free_waiters_;
-  Status status = await(lock, [&] { return log_.with_state(frees_granted) >= target; });
-  --free_waiters_;
-  return status;
+  while (true) {
+    const uint64_t forfeits = forfeits_;
+    const uint64_t target = log_.with_state(
+        [&](const LogState& state) { return frees_granted(state) + state.owed.size(); });
+    ++free_waiters_;
+    Status status = await(
+        lock, [&] { return log_.with_state(frees_granted) >= target || forfeits_ != forfeits; });
+    --free_waiters_;
+    if (!status || forfeits_ == forfeits) return status;
+  }
 }
 
 void StoreStream::wake() {

@@ -7,6 +7,7 @@
 #include <memory>
 #include <mutex>
 #include <optional>
+#include <set>
 
 #include "nbd_volmgr/blocks/sealer.h"
 #include "nbd_volmgr/commit/stream_opening.h"
@@ -17,13 +18,20 @@ namespace safius {
 // A fileserver's stores and frees on their way to storaged. Blocks stream out unsigned as they are
 // sealed; a thread signs for them in batches, one batch at a time, and adds the frees that the log
 // owes. Blocks stay in memory until granted, and are sent again after a broken connection.
-// Thread-safe.
+//
+// When storaged refuses a batch and lhashd confirms that the user has lost one of its filegroups,
+// that filegroup's frees are forfeited. If the batch stored into it, the stream halts: it goes on
+// freeing, but no store is granted until drop_ungranted(). Thread-safe.
 class StoreStream final : public BlockSink {
  public:
   struct Events {
     std::function<void()> on_progress;
     // A try failed for another reason than an outage. The stream keeps trying.
     std::function<void(const Error&)> on_failure;
+    // Asks lhashd which of these the user may not write.
+    std::function<Result<std::set<FilegroupId>>(const std::set<FilegroupId>&)> find_unwritable;
+    // Why lhashd will not have this fileserver, if it will not.
+    std::function<std::optional<Error>()> lhashd_fault;
   };
 
   // `budget_bytes` is the most allowance worth having.
@@ -42,11 +50,19 @@ class StoreStream final : public BlockSink {
 
   // The number of the next store; see LogState.
   uint64_t stores_submitted();
-  // Both sign at once, and end early with the error of a failed try.
+  // Both sign at once, and end early with the error of a failed try. A halt ends the first with
+  // kDenied.
   Status await_granted(uint64_t stores);
   Status await_frees();
   // The log has frees that it did not have, or room for more receipts.
   void wake();
+  // Ends the waits that are under way with `error`.
+  void fail_waiters(const Error& error);
+
+  bool is_halted() const { return is_halted_; }
+  // Ends a halt. Later stores take the numbers of the dropped ones, so no Update may be running,
+  // and every transaction that has not committed must be abandoned.
+  void drop_ungranted();
 
   // By space_cost(): what is not granted yet, and how much storaged has promised room for.
   uint64_t pending_bytes() const { return pending_bytes_; }
@@ -74,6 +90,8 @@ class StoreStream final : public BlockSink {
   Status sign_batch();
   Status send_batch(const Signed& request);
   Status accept_grant(const Signed& request, std::string_view grant);
+  Status forfeit_lost_filegroups(const Signed& request);
+  Error explain(const Error& error) const;
   void send_blocks(const std::shared_ptr<const BlockGroup>& group);
   void note_failure(const Error& error);
   template <typename Predicate>
@@ -92,6 +110,8 @@ class StoreStream final : public BlockSink {
   std::atomic<bool> wants_allowance_ = false;  // a fileserver that only reads takes none
   std::atomic<bool> is_rolled_back_ = false;
   std::atomic<Instant> last_answer_{};
+  std::atomic<bool> is_halted_ = false;  // changes under the mutex
+  bool is_forfeit_unsynced_ = false;     // only for the stream's thread
 
   std::mutex mutex_;
   std::condition_variable work_;
@@ -106,6 +126,7 @@ class StoreStream final : public BlockSink {
   uint64_t wanted_ = 0;  // somebody waits for the stores below this
   size_t free_waiters_ = 0;
   Instant due_ = kNever;
+  uint64_t forfeits_ = 0;
   uint64_t failures_ = 0;
   Error failure_{};
   Worker worker_{mutex_, work_};

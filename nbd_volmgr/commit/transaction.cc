@@ -118,12 +118,18 @@ void Transaction::touch(Inode& inode) {
   if (inode.changed_in_ == open_.number) return;
   // Marked only once it is listed: a thread that sees the mark may flush at once.
   open_.inodes.push_back(inode.shared_from_this());
+  open_.filegroups.insert(inode.filegroup());
   inode.changed_in_ = open_.number;
   dirty_bytes_ += bytes;
   if (due_ == kNever) {
     due_ = clock_.now() + commit_interval_;
     if (commit_interval_ < kIdleWake) committer_.notify_one();
   }
+}
+
+void Transaction::involve(FilegroupId filegroup) {
+  const std::lock_guard lock(mutex_);
+  open_.filegroups.insert(filegroup);
 }
 
 void Transaction::charge(uint64_t bytes) {
@@ -179,7 +185,9 @@ Status Transaction::flush() {
 
 void Transaction::on_progress() {
   const std::lock_guard lock(mutex_);
-  if (log_.receipt_bytes() >= StoreStream::kMaxReceiptBytes / 2) want_commit();
+  if (log_.receipt_bytes() >= StoreStream::kMaxReceiptBytes / 2 || stream_.is_halted()) {
+    want_commit();
+  }
   changed_.notify_all();
 }
 
@@ -200,6 +208,11 @@ bool Transaction::await_due(const Worker& worker) {
     clock_.wait_until(committer_, lock, due_ == kNever ? wake : due_);
   }
   return false;
+}
+
+std::set<FilegroupId> Transaction::open_filegroups() {
+  const std::lock_guard lock(mutex_);
+  return open_.filegroups;
 }
 
 ClosedTransaction Transaction::close() {

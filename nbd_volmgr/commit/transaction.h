@@ -4,6 +4,7 @@
 #include <condition_variable>
 #include <memory>
 #include <mutex>
+#include <set>
 #include <vector>
 
 #include "nbd_volmgr/commit/store_stream.h"
@@ -15,7 +16,8 @@ namespace safius {
 struct ClosedTransaction {
   uint64_t number = 0;
   std::vector<std::shared_ptr<Inode>> inodes;
-  std::vector<BlockRef> frees;  // due once it has committed
+  std::vector<BlockRef> frees;       // due once it has committed
+  std::set<FilegroupId> filegroups;  // that it writes to
 };
 
 // The open transaction, which gathers every change of this fileserver until the committer closes it
@@ -33,6 +35,7 @@ class Transaction {
 
   // For use within an Update.
   void touch(Inode& inode);
+  void involve(FilegroupId filegroup);  // besides those of the touched inodes
   void charge(uint64_t bytes);
   void refund(uint64_t bytes);
   void release(const Owner& owner, const Pointer& pointer);
@@ -66,6 +69,7 @@ class Transaction {
 
   // For the committer. await_due() also returns, false, after an idle second or on a stop.
   bool await_due(const Worker& worker);
+  std::set<FilegroupId> open_filegroups();
   ClosedTransaction close();  // no Update runs from here until reopen()
   void reopen();
   void settle(uint64_t number, bool were_changes_lost);

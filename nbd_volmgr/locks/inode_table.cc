@@ -245,12 +245,15 @@ void InodeTable::evict_inodes() {
 
 Status InodeTable::confirm(const Pin& pin) {
   Lock lock(mutex_);
+  const auto is_lost = [&] {
+    return pin.inode_ ? pin->is_discarded_.load() : pin.entry_->mode == LockMode::kNone;
+  };
   std::optional<Error> fault;
   TRY(wait_for(clock_, changed_, lock, [&] {
-    return pin->is_discarded_ || are_locks_good(clock_.now()) || (fault = lhashd_.fault());
+    return is_lost() || are_locks_good(clock_.now()) || (fault = lhashd_.fault());
   }));
   if (fault) return Failure(*fault);
-  if (!pin->is_discarded_) return {};
+  if (!is_lost()) return {};
   return fail(Errc::kFenced, "its lock or its uncommitted changes were lost; open it again");
 }
 

@@ -154,7 +154,7 @@ void InodeTable::list_claims(uint64_t last_txid, lhash::ReclaimCall& claims) {
 
 void InodeTable::on_reclaimed(const lhash::ReclaimReply& reply) {
   if (reply.lost_inodes().empty()) return;
-  log::warning("{} locks went to other fileservers while our lease had lapsed",
+  log::warning("{} locks went to other fileservers while our lease had lapsed, or with our access",
                reply.lost_inodes_size());
   {
     const std::lock_guard lock(mutex_);

@@ -46,8 +46,10 @@ Result<uint64_t> LhashClient::attach_to_recover(std::vector<LockHolder*> holders
   return connect(call);
 }
 
-void LhashClient::start(std::function<uint64_t()> known_txid) {
+void LhashClient::start(std::function<uint64_t()> known_txid,
+                        std::function<void(const Error&)> on_denied) {
   known_txid_ = std::move(known_txid);
+  on_denied_ = std::move(on_denied);
   worker_.start([this] { run(); });
 }
 
@@ -71,6 +73,7 @@ Result<uint64_t> LhashClient::connect(lhash::AttachCall& call) {
   call.set_label(label_);
   lhash::AttachReply reply;
   const Instant asked = env_.clock.now();
+  ++attachments_;
   TRY(connection->call(lhash::ATTACH, call, reply, asked + kAttachTimeout));
   if (reply.last_txid() < call.lowest_txid()) {
     return fail(Errc::kRolledBack, "lhashd has been rolled back: it lacks commits {} to {}",
@@ -166,11 +169,13 @@ void LhashClient::run() {
         if (!is_retiring_ && (!fault_ || fault_->message != fault.message))
           log::error("{}", fault.message);
         fault_ = fault;
-        if (fault.code == Errc::kFenced || fault.code == Errc::kRolledBack) {
+        if (fault.code == Errc::kFenced || fault.code == Errc::kRolledBack ||
+            fault.code == Errc::kDenied) {
           lease_end_ = Instant::min();
         }
         lock.unlock();
         tell_holders();
+        if (fault.code == Errc::kDenied) on_denied_(fault);
       }
       if (!backoff.pause()) return;
     }
@@ -239,8 +244,9 @@ Result<Frame> LhashClient::exchange(uint16_t method, const Message& header, cons
   }
 }
 
-Status LhashClient::call(uint16_t method, const Message& header, Message& reply) {
-  ASSIGN(const Frame frame, exchange(method, header));
+Status LhashClient::call(uint16_t method, const Message& header, Message& reply,
+                         const Payload& payload) {
+  ASSIGN(const Frame frame, exchange(method, header, payload));
   return frame.parse(reply);
 }
 

@@ -11,7 +11,7 @@
 
 #include "common/wire/rpc_client.h"
 #include "nbd_volmgr/blocks/witness.h"
-#include "nbd_volmgr/profile.h"
+#include "nbd_volmgr/people/lhash_line.h"
 #include "nbd_volmgr/worker.h"
 
 namespace safius {
@@ -39,11 +39,11 @@ class LockHolder {
 
 // A mount's connection to lhashd. It renews the lease, and after a break reconnects and reclaims
 // the locks. Thread-safe.
-class LhashClient {
+class LhashClient final : public LhashLine {
  public:
   LhashClient(const Env& env, const Profile& profile, const Nonce& nonce, std::string label,
               Witness& witness);
-  ~LhashClient() { stop(); }
+  ~LhashClient() override { stop(); }
 
   // The first connection, tried once. `holders` must last until stop().
   Status attach_new(std::vector<LockHolder*> holders);
@@ -51,7 +51,8 @@ class LhashClient {
   Result<uint64_t> attach_to_recover(std::vector<LockHolder*> holders, uint64_t lowest_txid,
                                      uint64_t highest_txid);
   // Keeps the connection from now on. `known_txid` gives the last commit known to have applied.
-  void start(std::function<uint64_t()> known_txid);
+  // `on_denied` hears of each try in which lhashd would not have this key.
+  void start(std::function<uint64_t()> known_txid, std::function<void(const Error&)> on_denied);
   // No holder is called after this.
   void stop();
   // Ends the mount for good. kBusy if it still has orphans.
@@ -63,6 +64,9 @@ class LhashClient {
   MountId mount() const { return mount_; }
   UserId user() const { return user_; }
   Instant lease_end() const { return lease_end_; }
+  // Rises before each ATTACH is sent, since lhashd takes an ATTACH as word that the mount will ask
+  // again for whatever it had learned of keys and access.
+  uint64_t attachments() const { return attachments_; }
   // Why lhashd will not have this mount, if the latest try to reconnect was refused.
   std::optional<Error> fault();
 
@@ -70,7 +74,8 @@ class LhashClient {
   // safe to repeat. Fails with fault() or kInterrupted. `on_frame` is as in PendingCall.
   Result<Frame> exchange(uint16_t method, const Message& header, const Payload& payload = {},
                          const std::function<void(const Frame&)>& on_frame = {});
-  Status call(uint16_t method, const Message& header, Message& reply);
+  Status call(uint16_t method, const Message& header, Message& reply,
+              const Payload& payload = {}) override;
   // As RpcClient::start(); false also between connections.
   bool start_call(uint16_t method, const Message& header, RpcClient::ReplyHandler on_reply);
   // For giving things up. `send` runs now, or after the reclaiming that is under way, or, between
@@ -98,6 +103,8 @@ class LhashClient {
   Witness& witness_;
   std::vector<LockHolder*> holders_;
   std::function<uint64_t()> known_txid_;
+  std::function<void(const Error&)> on_denied_;
+  std::atomic<uint64_t> attachments_ = 0;
   std::atomic<MountId> mount_{};
   std::atomic<UserId> user_{};
   bool is_recovering_ = false;

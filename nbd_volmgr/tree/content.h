@@ -54,6 +54,8 @@ class Content {
   Result<uint64_t> punch_some(Transaction& transaction, uint64_t begin, uint64_t end);
   // To shrink, first punch all from `size` on.
   void set_size(Transaction& transaction, uint64_t size);
+  // Blocks are stored and freed under `filegroup` from now on. No other call may run meanwhile.
+  void move_to(FilegroupId filegroup) { owner_.filegroup = filegroup; }
 
   // A commit seals the records, then the nodes from level 0 up, flushing `queue` between steps.
   void seal_records(SealQueue& queue);
@@ -87,7 +89,7 @@ class Content {
   Failure reported(const Error& error) const;
 
   BlockReader& reader_;
-  const Owner owner_;
+  Owner owner_;
   const uint32_t record_bytes_;
   std::atomic<uint64_t> size_;
   std::atomic<uint64_t> allocated_;
