@@ -41,6 +41,17 @@ const char* problem_of_shape(const Inode& inode) {
   }
 }
 
+Result<bool> may_cross_filegroups(VolumeManager& manager, InodeNumber directory,
+                                  FilegroupId filegroup, const Inode& child) {
+  ASSIGN(const Filegroup inner, manager.filegroup(child.filegroup()));
+  if (inner.top == child.number()) {
+    return inner.kind == FilegroupKind::kShare && child.attributes().parent == directory;
+  }
+  // Nobody tells us when a move ends, and other writers can be let in from then on.
+  ASSIGN(const Filegroup outer, manager.refresh_filegroup(filegroup));
+  return outer.source == inner.id;
+}
+
 }  // namespace
 
 Failure malformed(InodeNumber inode, std::string_view problem) {
@@ -65,7 +76,8 @@ Result<Pin> pin_directory(VolumeManager& manager, InodeNumber inode, LockMode mo
   return pin;
 }
 
-Status check_child(InodeNumber directory, FilegroupId filegroup, Link link, const Inode& child) {
+Status check_child(VolumeManager& manager, InodeNumber directory, FilegroupId filegroup, Link link,
+                   const Inode& child) {
   if (child.is_orphan()) return malformed(directory, "an entry names a deleted inode");
   if (link_type_of(child.attributes().mode) != link.type) {
     return malformed(directory, "an entry's type is not that of its inode");
@@ -74,10 +86,10 @@ Status check_child(InodeNumber directory, FilegroupId filegroup, Link link, cons
   if (link.type == kDirectoryType && child.attributes().parent != directory) {
     return malformed(directory, "an entry names a directory that has another parent");
   }
-  // Otherwise a writer of one filegroup could have us unlink a file of another.
-  if (link.type != kDirectoryType && child.filegroup() != filegroup) {
-    return malformed(directory, "an entry names a file of another filegroup");
-  }
+  if (child.filegroup() == filegroup) return {};
+  // Otherwise a writer of one filegroup could have us unlink or expose a file of another.
+  ASSIGN(const bool is_allowed, may_cross_filegroups(manager, directory, filegroup, child));
+  if (!is_allowed) return malformed(directory, "an entry names an inode of another filegroup");
   return {};
 }
 

@@ -22,7 +22,9 @@ Result<Pin> pin_inode(VolumeManager& manager, InodeNumber inode, LockMode mode);
 // The same, or kNotDirectory.
 Result<Pin> pin_directory(VolumeManager& manager, InodeNumber inode, LockMode mode);
 
-// Whether `child` is what an entry of `directory` says, and may be there.
-Status check_child(InodeNumber directory, FilegroupId filegroup, Link link, const Inode& child);
+// Whether `child` is what an entry of `directory` says, and may be there. An inode of another
+// filegroup may if it is a share's top and has this parent, or has yet to follow its directory.
+Status check_child(VolumeManager& manager, InodeNumber directory, FilegroupId filegroup, Link link,
+                   const Inode& child);
 
 }  // namespace safius::fs

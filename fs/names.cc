@@ -80,7 +80,7 @@ Status Names::check_link(InodeNumber directory, FilegroupId filegroup, Link link
   if (link.inode == root_ || link.inode == directory) {
     return malformed(directory, "an entry names the root or the directory itself");
   }
-  return check_child(directory, filegroup, link, child);
+  return check_child(manager_, directory, filegroup, link, child);
 }
 
 Result<PinnedEntry> Names::make(EntryName entry, const NewInode& wanted,
@@ -183,7 +183,7 @@ Result<Orphan> Names::remove(EntryName entry, bool is_directory, const Caller& c
   ASSIGN(const PinnedEntry found, look_up(entry, LockMode::kExclusive, LockMode::kExclusive));
   if (!found.child) return fail(Errc::kNotFound, "there is no {}", quote(entry.name));
   TRY(check_sticky(*found.directory, *found.child, caller));
-  TRY(check_removable(*found.directory, *found.child, is_directory));
+  TRY(check_removable(*found.child, is_directory));
   Directory directory(*found.directory);
   TRY(directory.erase(entry.name));
 
@@ -213,15 +213,12 @@ Status check_sticky(const Inode& directory, const Inode& child, const Caller& ca
   return fail(Errc::kNotPermitted, "the directory is sticky and the file is another user's");
 }
 
-Status check_removable(const Inode& directory, Inode& child, bool expects_directory) {
+Status check_removable(Inode& child, bool expects_directory) {
   if (!S_ISDIR(child.attributes().mode)) {
     if (expects_directory) return fail(Errc::kNotDirectory, "it is not a directory");
     return {};
   }
   if (!expects_directory) return fail(Errc::kIsDirectory, "it is a directory");
-  if (child.filegroup() != directory.filegroup()) {
-    return fail(Errc::kBusy, "the directory is the top of a share");
-  }
   ASSIGN(const bool is_empty, Directory(child).is_empty());
   if (!is_empty) return fail(Errc::kNotEmpty, "the directory is not empty");
   return {};

@@ -72,7 +72,7 @@ Status check_accepts_entries(const Inode& directory);
 // kNotPermitted if the sticky bit keeps `caller` from taking `child` out of `directory`.
 Status check_sticky(const Inode& directory, const Inode& child, const Caller& caller);
 // Whether `child` can be deleted by a caller who expects a directory, or expects anything else.
-Status check_removable(const Inode& directory, Inode& child, bool expects_directory);
+Status check_removable(Inode& child, bool expects_directory);
 // Accounts for the loss of one name of `child`.
 Orphan drop_link(Update& update, Inode& directory, Inode& child, WallTime now);
 

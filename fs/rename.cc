@@ -8,6 +8,7 @@
 #include "fs/directory.h"
 #include "fs/file_type.h"
 #include "fs/inode_check.h"
+#include "nbd_volmgr/backoff.h"
 
 namespace safius::fs {
 namespace {
@@ -25,8 +26,15 @@ struct Side {
 // by then, and the caller tries again.
 class RenameAttempt {
  public:
-  RenameAttempt(const Names& names, EntryName from, EntryName to, RenameMode mode)
-      : names_(names), manager_(names.manager()), from_{from}, to_{to}, mode_(mode) {}
+  // `needs_rename_lock` is what earlier tries have found out.
+  RenameAttempt(const Names& names, EntryName from, EntryName to, RenameMode mode,
+                bool& needs_rename_lock)
+      : names_(names),
+        manager_(names.manager()),
+        from_{from},
+        to_{to},
+        mode_(mode),
+        needs_rename_lock_(needs_rename_lock) {}
 
   // Empty if a name changed.
   Result<std::optional<Renamed>> run(const Caller& caller) {
@@ -34,11 +42,17 @@ class RenameAttempt {
     TRY(read(to_));
     if (from_.filegroup != to_.filegroup) return crosses_shares();
     const bool moves_directory = from_.is_directory() || (exchanges() && to_.is_directory());
-    if (changes_parent() && moves_directory) TRY(look_for_loops());
+    const bool may_loop = changes_parent() && moves_directory;
+    if (may_loop || needs_rename_lock_) TRY(take_rename_lock());
+    if (may_loop) TRY(look_for_loops());
 
     ASSIGN(const bool is_current, pin_all());
     if (!is_current) return std::nullopt;
     TRY(check_names());
+    if (!rename_lock_) {
+      ASSIGN(needs_rename_lock_, could_hide_from_move());
+      if (needs_rename_lock_) return std::nullopt;
+    }
     Renamed renamed;
     if (from_.link != to_.link) {
       TRY(check_inodes(caller));
@@ -68,9 +82,30 @@ class RenameAttempt {
     return {};
   }
 
+  // create_share() holds the lock for its last walk over the tree.
+  Status take_rename_lock() {
+    for (Backoff backoff(manager_.env().clock);;) {
+      Result<Pin> lock = manager_.pin(rename_lock_of(from_.filegroup), LockMode::kExclusive);
+      if (lock || lock.error().code != Errc::kBusy) {
+        ASSIGN(rename_lock_, std::move(lock));
+        return {};
+      }
+      TRY(backoff.pause());
+    }
+  }
+
+  // Whether this could put an inode that has yet to move into the share where that walk has been.
+  Result<bool> could_hide_from_move() const {
+    const auto could_hide = [&](const Side& side) {
+      return side.is_directory() || child(side)->filegroup() != side.filegroup;
+    };
+    if (!could_hide(from_) && !(exchanges() && could_hide(to_))) return false;
+    ASSIGN(const Filegroup share, manager_.filegroup(from_.filegroup));
+    return share.source != FilegroupId{};
+  }
+
   // Parents change only under the rename lock, so what this finds stays true.
   Status look_for_loops() {
-    ASSIGN(rename_lock_, manager_.pin(rename_lock_of(from_.filegroup), LockMode::kExclusive));
     if (from_.is_directory()) {
       ASSIGN(makes_loop_, contains(from_.link->inode, to_.entry.directory));
     }
@@ -90,11 +125,12 @@ class RenameAttempt {
         return malformed(inode, "it is a parent but not a directory");
       }
       TRY(pin);
-      // The walk ends at the top of the share.
-      if ((*pin)->filegroup() != from_.filegroup || (*pin)->attributes().parent == inode) {
-        return false;
-      }
-      inode = (*pin)->attributes().parent;
+      ASSIGN(const Filegroup share, manager_.filegroup((*pin)->filegroup()));
+      const bool is_ours = share.id == from_.filegroup;
+      const InodeNumber parent = (*pin)->attributes().parent;
+      if ((is_ours && inode == share.top) || parent == inode) return false;
+      // Another share lies between two directories of ours while they move into it.
+      inode = is_ours || inode == share.top ? parent : share.top;
     }
     return true;
   }
@@ -116,7 +152,7 @@ class RenameAttempt {
     }
     for (const Side* side : {&from_, &to_}) {
       ASSIGN(const std::optional<Link> now, Directory(*directory(*side)).find(side->entry.name));
-      if (now != side->link) return false;
+      if (now != side->link || directory(*side)->filegroup() != side->filegroup) return false;
       if (!now) continue;
       if (!child(*side)) {
         return malformed(side->entry.directory, "an entry names an inode that does not exist");
@@ -143,14 +179,18 @@ class RenameAttempt {
       if (side->link) TRY(check_sticky(*directory(*side), *child(*side), caller));
     }
     if (to_.link && !exchanges()) {
-      TRY(check_removable(*directory(to_), *child(to_), from_.is_directory()));
+      TRY(check_removable(*child(to_), from_.is_directory()));
+      // An editor that saves by renaming would end the share unawares.
+      ASSIGN(const Filegroup share, manager_.filegroup(child(to_)->filegroup()));
+      if (share.top == to_.link->inode) {
+        return fail(Errc::kBusy, "it is the top of the share {}", quote(share.name));
+      }
     }
     TRY(check_movable(from_, to_));
     return exchanges() ? check_movable(to_, from_) : Status();
   }
 
   Status check_movable(const Side& source, const Side& target) const {
-    if (child(source)->filegroup() != target.filegroup) return crosses_shares();
     if (changes_parent() && source.is_directory() && !target.is_directory()) {
       return check_room_for_link(*directory(target));
     }
@@ -188,8 +228,9 @@ class RenameAttempt {
   void record_move(Update& update, const Side& source, const Side& target, WallTime now) const {
     Attributes& attributes = child(source)->edit_attributes(update);
     attributes.changed = now;
+    // Directories have a parent, and so has a file that is the top of a share.
+    if (attributes.parent == source.entry.directory) attributes.parent = target.entry.directory;
     if (!source.is_directory()) return;
-    attributes.parent = target.entry.directory;
     count_subdirectory(update, *directory(target), 1);
     count_subdirectory(update, *directory(source), -1);
   }
@@ -199,6 +240,7 @@ class RenameAttempt {
   Side from_;
   Side to_;
   const RenameMode mode_;
+  bool& needs_rename_lock_;
   bool makes_loop_ = false;
   Pin rename_lock_;
   std::map<InodeNumber, Pin> pins_;  // empty for an inode that is gone
@@ -209,8 +251,9 @@ class RenameAttempt {
 
 Result<Renamed> rename(const Names& names, EntryName from, EntryName to, RenameMode mode,
                        const Caller& caller) {
-  while (true) {
-    ASSIGN(std::optional<Renamed> renamed, RenameAttempt(names, from, to, mode).run(caller));
+  for (bool needs_rename_lock = false;;) {
+    ASSIGN(std::optional<Renamed> renamed,
+           RenameAttempt(names, from, to, mode, needs_rename_lock).run(caller));
     if (renamed) return std::move(*renamed);
     TRY(InterruptScope::check());
   }

@@ -109,6 +109,8 @@ Status get_extended(Request& request, fuse_ino_t node, std::string_view name, si
   if (node == FUSE_ROOT_ID && name == kProcessXattr) {
     return reply_value(request, fmt::format("{} {}", getpid(), own_namespace("pid")), capacity);
   }
+  if (name == kSiteXattr)
+    return reply_value(request, request.mount().manager.site().hex(), capacity);
   ASSIGN(Pin pin, pin_node(request, node, LockMode::kShared));
   if (name == kAccessAcl || name == kDefaultAcl) request.mount().cache.acl_sent(pin->number());
   ASSIGN(const std::string_view stored, get_xattr(*pin, name));

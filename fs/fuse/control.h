@@ -9,6 +9,8 @@ inline constexpr const char* kMountType = "fuse.safius";
 
 // Read it for "PID NAMESPACE": the mount's process, and the number of its pid namespace.
 inline constexpr const char* kProcessXattr = "system.safius.process";
+// Read it, on any inode, for the site's id in hex.
+inline constexpr const char* kSiteXattr = "system.safius.site";
 // Set it to commit. Gives ETIMEDOUT after kCommitPatience.
 inline constexpr const char* kCommitXattr = "system.safius.commit";
 

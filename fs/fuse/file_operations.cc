@@ -24,6 +24,9 @@ Result<Pin> pin_open_file(Request& request, fuse_ino_t node, const fuse_file_inf
 Status open_file(Request& request, fuse_ino_t node, fuse_file_info* info) {
   KernelCache& cache = request.mount().cache;
   ASSIGN(Pin pin, pin_inode(request.mount().manager, request.inode_of(node), LockMode::kShared));
+  if ((info->flags & O_ACCMODE) != O_RDONLY) {
+    TRY(request.mount().manager.check_writable(pin->filegroup()));
+  }
   const bool is_direct = OpenFile::open(cache, info).is_direct();
   if (!is_direct) cache.pages_wanted(*pin);
   const Sighting sighting = cache.see_for_open(*pin);

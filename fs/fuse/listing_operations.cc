@@ -50,7 +50,9 @@ class Listing {
     for (Entry* entry : wanted) {
       const Result<Pin> pin = pin_inode(mount_.manager, entry->link.inode, LockMode::kShared);
       if (!pin && pin.error().code == Errc::kInterrupted) return;
-      if (pin && mount_.names.check_link(directory_, filegroup_, entry->link, **pin)) {
+      // An entry that crosses shares can be judged only while its directory is pinned.
+      if (pin && (*pin)->filegroup() == filegroup_ &&
+          mount_.names.check_link(directory_, filegroup_, entry->link, **pin)) {
         entry->sighting = mount_.cache.see_linked(**pin, directory_, request_.thread());
       }
     }

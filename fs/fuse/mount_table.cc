@@ -1,8 +1,10 @@
 #include "fs/fuse/mount_table.h"
 
 #include <fcntl.h>
+#include <sys/sysmacros.h>
 #include <unistd.h>
 
+#include <charconv>
 #include <filesystem>
 #include <fstream>
 #include <sstream>
@@ -22,6 +24,18 @@ std::string escaped(std::string_view path) {
     } else {
       out += fmt::format("\\{:03o}", static_cast<int>(byte));
     }
+  }
+  return out;
+}
+
+std::string unescaped(std::string_view text) {
+  std::string out;
+  while (!text.empty()) {
+    unsigned byte = static_cast<uint8_t>(text.front());
+    const bool is_escape = byte == '\\' && text.size() >= 4;
+    if (is_escape) std::from_chars(text.data() + 1, text.data() + 4, byte, 8);
+    out.push_back(static_cast<char>(byte));
+    text.remove_prefix(is_escape ? 4 : 1);
   }
   return out;
 }
@@ -66,6 +80,22 @@ Result<std::optional<MountPoint>> find_mount(std::string directory) {
       uppermost = MountPoint{path, device, flags.starts_with("ro")};
   }
   return uppermost;
+}
+
+Result<std::optional<std::string>> source_of_mount(dev_t device) {
+  std::ifstream table("/proc/self/mountinfo");
+  if (!table) return fail(Errc::kIo, "cannot read /proc/self/mountinfo; mount /proc");
+  const std::string wanted = fmt::format("{}:{}", major(device), minor(device));
+  const std::string our_type = fmt::format(" - {} ", kMountType);
+  for (std::string line; std::getline(table, line);) {
+    std::string field;
+    std::istringstream(line) >> field >> field >> field;
+    const size_t type = line.find(our_type);
+    if (field != wanted || type == std::string::npos) continue;
+    std::istringstream(line.substr(type + our_type.size())) >> field;
+    return unescaped(field);
+  }
+  return std::nullopt;
 }
 
 }  // namespace safius::fs

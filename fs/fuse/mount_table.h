@@ -1,5 +1,7 @@
 #pragma once
 
+#include <sys/types.h>
+
 #include <optional>
 #include <string>
 
@@ -15,5 +17,7 @@ struct MountPoint {
 
 // The SAFIUS mount that is uppermost at `directory`, if there is one. Sends that mount no request.
 Result<std::optional<MountPoint>> find_mount(std::string directory);
+// The source, which is its profile's directory, of the SAFIUS mount with that device number.
+Result<std::optional<std::string>> source_of_mount(dev_t device);
 
 }  // namespace safius::fs

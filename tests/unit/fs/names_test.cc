@@ -117,8 +117,29 @@ TEST_F(NamesTest, NothingCrossesBetweenShares) {
             must(manager_->find_filegroup("share")).id);
   EXPECT_TRUE(fails_with(here_.link(inside, {root_, "new"}), Errc::kCrossDevice));
   EXPECT_TRUE(fails_with(move(here_, {share, "inside"}, {root_, "new"}), Errc::kCrossDevice));
-  EXPECT_TRUE(fails_with(move(here_, {root_, "share"}, {root_, "new"}), Errc::kCrossDevice));
-  EXPECT_TRUE(fails_with(here_.remove_directory({root_, "share"}, user_), Errc::kBusy));
+  EXPECT_TRUE(fails_with(move(here_, {root_, "share"}, {share, "new"}), Errc::kCrossDevice));
+  EXPECT_TRUE(fails_with(here_.remove_directory({root_, "share"}, user_), Errc::kNotEmpty));
+}
+
+TEST_F(NamesTest, ATopMovesWithinItsParentsShareAndEndsItsOwnWhenRemoved) {
+  const InodeNumber share = make_share(root_, "share");
+  const InodeNumber home = make_directory(root_, "home");
+  must(move(here_, {root_, "share"}, {home, "new"}));
+  EXPECT_EQ(must(there_.look_up({home, "new"})).child->number(), share);
+  make_directory(root_, "other");
+  EXPECT_TRUE(fails_with(move(here_, {root_, "other"}, {home, "new"}), Errc::kBusy));
+  EXPECT_EQ(must(here_.remove_directory({home, "new"}, user_)), share);
+  must(manager_->flush());
+  EXPECT_TRUE(fails_with(manager_->find_filegroup("share"), Errc::kNotFound));
+}
+
+TEST_F(NamesTest, OnlyATopCanBeNamedFromAnotherShare) {
+  const InodeNumber share = make_share(root_, "share");
+  const InodeNumber inside = make_directory(share, "inside");
+  forge(inside,
+        [&](Update& update, Inode& inode) { inode.edit_attributes(update).parent = root_; });
+  forge_entry(root_, "forged", {inside, 4});
+  EXPECT_TRUE(fails_with(here_.look_up({root_, "forged"}), Errc::kCorrupt, "another filegroup"));
 }
 
 TEST_F(NamesTest, ALargeDirectoryShrinksBackToNothing) {
