@@ -111,6 +111,10 @@ Result<std::string> Granter::judge(Group& group, const Job& job) {
   group.pins.insert(group.pins.end(), claim.pins.begin(), claim.pins.end());
   const Link& link = add_link(group, job.statement, std::move(claim.locations));
   group.transaction.set_last_batch(request, link.receipt);
+  if (const size_t ignored = group.transaction.ignored_frees(); ignored > 0) {
+    log::warning("grant {} ignores {} frees: their inodes have moved where user {} may not write",
+                 link.sequence, ignored, raw(user));
+  }
   return std::string(link.receipt.grant.bytes());
 }
 
@@ -173,7 +177,7 @@ Result<std::string> Granter::grant_rule_change(std::string_view statement) {
     TRY(rules_.check(change));
     Group group{Transaction(index), log_.epoch()};
     const Receipt& receipt = add_link(group, subject, {}).receipt;
-    group.transaction.set_rule(change.incarnation, receipt);
+    group.transaction.set_rule(change, receipt);
     TRY(make_durable(group));
     rules_.apply(change, receipt);
     grant = receipt.grant.bytes();

@@ -14,12 +14,14 @@ namespace safius::storaged {
 enum class Table : uint8_t {
   kBlocks = 'b',      // address: BlockRow
   kCandidates = 'c',  // sequence: a link that recovery has found and not yet judged
+  kEntries = 'e',     // the key of an entry of the rules: its value
   kSummary = 'h',     // Summary
   kPackLinks = 'k',   // pack, sequence: nothing
   kLinks = 'l',       // sequence: LinkRow
   kPacks = 'p',       // pack: its live bytes
   kRules = 'r',       // incarnation: Receipt
   kStreams = 's',     // user, nonce: StreamRow
+  kMoves = 'v',       // inode: the filegroup that it last moved to
 };
 
 template <typename... Fields>

@@ -159,7 +159,7 @@ class Recovery {
   Status apply_rule_change(const Link& link) {
     const auto change = RuleChange::verify(config_.site, config_.lhashd_key, link.receipt.subject);
     if (!change) return fail(change.error(), "the chain does not match lhashd-key");
-    transaction_.set_rule(change->incarnation, link.receipt);
+    transaction_.set_rule(*change, link.receipt);
     return {};
   }
 

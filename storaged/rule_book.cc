@@ -41,11 +41,15 @@ Status RuleBook::load(Index& index) {
       if (!receipt || !try_apply(*rules, *receipt)) {
         return fail(Errc::kDenied, "rule change {} does not match site and lhashd-key", next);
       }
-    } else if (receipt && receipt->verify(config_.site, config_.identity.public_key()) &&
-               try_apply(*rules, *receipt)) {
-      mending.set_rule(next, *receipt);
-    } else {
+    } else if (!receipt || !receipt->verify(config_.site, config_.identity.public_key()) ||
+               !try_apply(*rules, *receipt)) {
       break;
+    }
+    // A change that comes back late must not undo the later ones, so those are set again.
+    if (!row || mending.changed_rows() > 0) {
+      ASSIGN(const auto change,
+             RuleChange::verify(config_.site, config_.lhashd_key, receipt->subject));
+      mending.set_rule(change, *receipt);
     }
     if (fresh_spare.size() + receipt->encoded_bytes() <= kMaxSpareBytes) {
       receipt->write_to(fresh_spare);

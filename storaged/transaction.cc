@@ -26,10 +26,19 @@ Status Transaction::apply(const Request& request, std::span<const Location> stor
   std::vector<std::pair<BlockRow*, BlockRow>> undo;
   undo.reserve(request.operations.size());
   blocks_.reserve(blocks_.size() + request.operations.size());
+  ignored_frees_ = 0;
   const auto apply_one = [&](const Operation& operation) -> Status {
+    std::optional<Access> access;
+    if (operation.kind == OperationKind::kFree) {
+      ASSIGN(access, access_where_moved(operation.block.inode, request.user));
+    }
+    if (access && *access < Access::kWrite) {
+      ++ignored_frees_;
+      return {};
+    }
     ASSIGN(BlockRow* const row, block(operation.block.address));
     undo.emplace_back(row, *row);
-    TRY(row->entry.apply(operation, request.user));
+    TRY(row->entry.apply(operation, request.user, access));
     // The references of a salvaged block are unknown, so the next operation on it decides.
     row->salvaged_size = 0;
     if (operation.kind == OperationKind::kFree) return {};
@@ -48,6 +57,20 @@ Status Transaction::apply(const Request& request, std::span<const Location> stor
   return {};
 }
 
+Result<std::string_view> Transaction::rule_row(const std::string& key) {
+  if (const auto row = rule_rows_.find(key); row != rule_rows_.end()) return row->second;
+  ASSIGN(auto value, index_.get(key));
+  return rule_rows_[key] = std::move(value).value_or("");
+}
+
+Result<std::optional<Access>> Transaction::access_where_moved(InodeNumber inode, UserId user) {
+  ASSIGN(const std::string_view moved_to, rule_row(key_of(Table::kMoves, inode)));
+  if (moved_to.empty()) return std::nullopt;
+  const RuleEdit entry = RuleEdit::set_access(ByteReader(moved_to).get<FilegroupId>(), user, {});
+  ASSIGN(const std::string_view access, rule_row(key_of(Table::kEntries) + entry.key));
+  return access.empty() ? Access::kNone : ByteReader(access).get<Access>();
+}
+
 Result<StreamRow> Transaction::stream(const StreamId& id) {
   if (const auto row = streams_.find(id); row != streams_.end()) return row->second;
   ASSIGN(auto row, index_.find<StreamRow>(id.key()));
@@ -60,10 +83,18 @@ void Transaction::set_last_batch(const Request& request, const Receipt& receipt)
                                              std::string(receipt.grant.bytes())};
 }
 
-void Transaction::set_rule(uint64_t incarnation, const Receipt& receipt) {
+void Transaction::set_rule(const RuleChange& change, const Receipt& receipt) {
   ByteWriter writer(receipt.encoded_bytes());
   receipt.write_to(writer);
-  set(key_of(Table::kRules, incarnation), writer.take());
+  set(key_of(Table::kRules, change.incarnation), writer.take());
+  const auto keep = [&](const std::string& key, const std::string& value) {
+    rule_rows_[key] = value;
+    set(key, value.empty() ? std::nullopt : std::optional(value));
+  };
+  for (const RuleEdit& edit : change.edits) keep(key_of(Table::kEntries) + edit.key, edit.value);
+  for (const InodeMove& move : change.moves) {
+    keep(key_of(Table::kMoves, move.inode), ByteWriter().put(move.filegroup).take());
+  }
 }
 
 void Transaction::place_link(uint64_t sequence, const LinkRow& row) {
@@ -116,6 +147,7 @@ Status Transaction::commit(Durability durability) {
   for (const auto& [id, row] : streams_) set(id.key(), row.encode());
   blocks_.clear();
   streams_.clear();
+  rule_rows_.clear();
   return index_.write(std::exchange(changes_, {{}, {}, summary()}), durability);
 }
 

@@ -25,10 +25,16 @@ class Transaction {
   // Applies all of a request's operations to the ledger, or none. `stored` has the place of each
   // store operation's block.
   Status apply(const Request& request, std::span<const Location> stored);
+  // How many frees the last apply() ignored, because their inodes had moved out of the user's
+  // reach.
+  size_t ignored_frees() const { return ignored_frees_; }
+  // As LedgerEntry::apply() wants it.
+  Result<std::optional<Access>> access_where_moved(InodeNumber inode, UserId user);
 
   Result<StreamRow> stream(const StreamId& id);
   void set_last_batch(const Request& request, const Receipt& receipt);
-  void set_rule(uint64_t incarnation, const Receipt& receipt);
+  // Also keeps the change's edits and moves, so that replaying a link needs nothing but the index.
+  void set_rule(const RuleChange& change, const Receipt& receipt);
 
   // Makes `link`, whose record is at `at`, the head of the chain.
   void add_link(const Link& link, const RecordHeader& header, Location at);
@@ -49,6 +55,7 @@ class Transaction {
     Share before;
   };
 
+  Result<std::string_view> rule_row(const std::string& key);
   static Share share_of(const BlockRow& row);
   void count(const Share& share, int64_t sign);
   void place_link(uint64_t sequence, const LinkRow& row);
@@ -58,6 +65,9 @@ class Transaction {
   Index::Changes changes_;
   std::unordered_map<Address, Slot> blocks_;
   std::map<StreamId, StreamRow> streams_;
+  std::unordered_map<std::string, std::string>
+      rule_rows_;  // of kEntries and kMoves; empty if absent
+  size_t ignored_frees_ = 0;
 };
 
 }  // namespace safius::storaged

@@ -23,9 +23,12 @@ auto place_of(std::vector<Reference>& references, const BlockRef& block) {
 
 }  // namespace
 
-Status LedgerEntry::apply(const Operation& operation, UserId user) {
+Status LedgerEntry::apply(const Operation& operation, UserId user,
+                          std::optional<Access> access_where_moved) {
   if (operation.kind == OperationKind::kStore) return add(operation.block, user);
-  remove(operation.block);
+  if (!access_where_moved || *access_where_moved >= Access::kWrite) {
+    remove(operation.block, access_where_moved.has_value());
+  }
   return {};
 }
 
@@ -50,9 +53,13 @@ Status LedgerEntry::add(const BlockRef& block, UserId user) {
   return {};
 }
 
-void LedgerEntry::remove(const BlockRef& block) {
-  const auto place = place_of(references_, block);
-  if (block.size != size_ || place == references_.end() || key_of(*place) != key_of(block)) return;
+void LedgerEntry::remove(const BlockRef& block, bool has_moved) {
+  auto place = place_of(references_, block);
+  if (place == references_.end() || key_of(*place) != key_of(block)) {
+    if (!has_moved) return;
+    place = place_of(references_, {.inode = block.inode});
+  }
+  if (block.size != size_ || place == references_.end() || place->inode != block.inode) return;
   if (--place->count == 0) references_.erase(place);
   if (empty()) size_ = 0;
 }

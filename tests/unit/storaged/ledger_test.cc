@@ -51,6 +51,23 @@ TEST(Ledger, AFreeThatMatchesNothingDoesNothing) {
   EXPECT_EQ(entry, before);
 }
 
+TEST(Ledger, AfterAMoveOnlyWritersOfTheNewFilegroupFree) {
+  LedgerEntry entry;
+  for (const Operation& each : {store(4), store(5), store(5, 3), store(6)}) {
+    must(entry.apply(each, kFirst));
+  }
+  const LedgerEntry before = entry;
+  must(entry.apply(free_of(store(5)), kFirst, Access::kNone));
+  must(entry.apply(free_of(store(5)), kFirst, Access::kRead));
+  must(entry.apply(free_of(store(5, 2, 99)), kSecond, Access::kWrite));
+  EXPECT_EQ(entry, before);
+
+  must(entry.apply(free_of(store(5, 3)), kSecond, Access::kWrite));
+  EXPECT_EQ(entry.references().at(1), before.references().at(1));
+  for (int i = 0; i < 2; ++i) must(entry.apply(free_of(store(5, 2)), kSecond, Access::kWrite));
+  EXPECT_EQ(entry.references(), (std::vector{before.references()[0], before.references()[3]}));
+}
+
 TEST(Ledger, RefusesAnotherSizeAndTooManyReferences) {
   LedgerEntry entry;
   for (size_t i = 0; i < kMaxReferencesPerBlock; ++i) must(entry.apply(store(i + 1), kFirst));

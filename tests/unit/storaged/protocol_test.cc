@@ -319,6 +319,35 @@ TEST_F(Protocol, StoresFlowDuringASyncAndWaitingRequestsShareTheNext) {
   EXPECT_EQ(sync.arrivals(), 2U);
 }
 
+TEST_F(Protocol, AMoveDecidesWhoFreesAndOutlastsCompactionAndTheIndex) {
+  constexpr FilegroupId kShare{2};
+  const Blocks kept = make_blocks(2, 5000);
+  const Blocks freed = make_blocks(20, 5000);
+  must(alice->put(kept));
+  must(alice->put(freed));
+  RuleChange move = rules.propose({RuleEdit::set_access(kShare, kBob, Access::kOwn)});
+  move.moves = {{kInode, kShare}};
+  must(append_rule(move));
+  must(rules.apply(move));
+
+  must(alice->request(frees(kept)));
+  must(open(kBob, 2)->request(frees(freed, kInode, kShare)));
+  // A replay must judge each free by the rules of its time.
+  change_rules({RuleEdit::set_access(kShare, kAlice, Access::kWrite),
+                RuleEdit::set_access(kShare, kBob, Access::kRead)});
+  EXPECT_GT(must(alice->compact()).returned_bytes(), 0U);
+  for (const bool rebuilds : {false, true}) {
+    stop();
+    if (rebuilds) delete_index();
+    start();
+    must(open(kBob, 2)->request(frees(kept)));
+    EXPECT_TRUE(alice->has(kept));
+    EXPECT_EQ(alice->status().references(), kept.size());
+  }
+  must(alice->request(frees(kept, kInode, kShare)));
+  EXPECT_TRUE(alice->lacks(kept));
+}
+
 TEST_F(Protocol, ConcurrentStreamsMakeOneChain) {
   std::vector<std::future<void>> writers;
   for (uint8_t nonce = 2; nonce < 6; ++nonce) {
