@@ -100,7 +100,7 @@ Result<Filegroup> Keyring::create(const std::string& name, FilegroupKind kind, I
          wrap_key(self_.identity.wrapping_key(), bytes_of(epoch.context()), key, random_));
 
   lhash::Filegroup reply;
-  TRY(retry_while_stale([&]() -> Status {
+  const auto attempt = [&]() -> Status {
     Status created = lhashd_.call(lhash::CREATE_FILEGROUP, call, reply);
     if (created || created.error().code != Errc::kStale) return created;
     // The user has other recipients than the call names.
@@ -114,7 +114,8 @@ Result<Filegroup> Keyring::create(const std::string& name, FilegroupKind kind, I
       ASSIGN(*call.add_other_wrapped_keys(), wrap_for(recipient, epoch, key, random_));
     }
     return created;
-  }));
+  };
+  TRY(retry_while_stale(attempt));
   return filegroup_from_wire(reply);
 }
 

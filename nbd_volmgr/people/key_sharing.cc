@@ -98,7 +98,7 @@ Status retry_while_stale(const std::function<Status()>& attempt) {
 
 Status KeySharing::set_member(FilegroupId filegroup, const std::string& user, Access access) const {
   TRY(check_name("user", user));
-  TRY(retry_while_stale([&]() -> Status {
+  const auto attempt = [&]() -> Status {
     people::SetMemberCall call;
     call.set_filegroup(raw(filegroup));
     call.set_user(user);
@@ -112,7 +112,8 @@ Status KeySharing::set_member(FilegroupId filegroup, const std::string& user, Ac
     }
     lhash::Empty reply;
     return lhashd.call(people::SET_MEMBER, call, reply);
-  }));
+  };
+  TRY(retry_while_stale(attempt));
   if (access != Access::kNone) return {};
 
   people::WhoAmIReply caller;
