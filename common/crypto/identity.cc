@@ -8,7 +8,6 @@
 #include "common/crypto/curve25519.h"
 #include "common/crypto/key_file.h"
 #include "common/crypto/wipe.h"
-#include "common/text.h"
 
 namespace safius {
 namespace {
@@ -17,7 +16,6 @@ constexpr std::string_view kSigningLabel = "safius signing key 1";
 constexpr std::string_view kWrappingLabel = "safius wrapping key 1";
 constexpr std::string_view kWrapLabel = "safius key wrap 1";
 constexpr size_t kWrappedBytes = WrappingKey::kSize + kBoxOverheadBytes + SymmetricKey::kSize;
-constexpr size_t kMaxKeyFileBytes = 16384;
 
 // Consumes `shared`.
 SymmetricKey key_for_wrap(SymmetricKey& shared, const WrappingKey& ephemeral,
@@ -65,18 +63,14 @@ Identity Identity::generate(Random& random) {
 }
 
 Result<Identity> Identity::load(Disk& disk, const std::string& path) {
-  ASSIGN(std::string contents, read_file(disk, path, kMaxKeyFileBytes));
-  Result<SymmetricKey> seed = parse_key_file(contents);
-  explicit_bzero(contents.data(), contents.size());
-  if (!seed) return fail(seed.error(), "key file " + quote(path));
-  Identity identity(*seed);
-  wipe(*seed);
-  return identity;
+  PassphraseSource passphrase;
+  ASSIGN(const KeyFile file, KeyFile::read(disk, path, passphrase));
+  return Identity(file.seeds.front());
 }
 
 Status Identity::save(Disk& disk, const std::string& path) const {
   ASSIGN(const std::unique_ptr<File> file, disk.open(path, OpenMode::kCreate));
-  std::string contents = format_key_file(keys_->seed);
+  std::string contents = KeyFile(keys_->seed).format(system_random());
   Status written = write_durably(*file, contents);
   explicit_bzero(contents.data(), contents.size());
   if (!written) {

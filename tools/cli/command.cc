@@ -134,6 +134,11 @@ Invocation::Invocation(const Command& command, std::vector<std::string> argument
 
 void Invocation::takes_profile() {
   options_.path("profile,p", &profile_, "a client's directory (default: $SAFIUS_PROFILE)");
+  takes_passphrase();
+}
+
+void Invocation::takes_passphrase() {
+  options_.path("passphrase-file", &passphrase_file_, "read the key's passphrase from this file");
 }
 
 void Invocation::takes_json() { options_.flag("json", &json_, "report in JSON"); }
@@ -154,13 +159,18 @@ Result<std::vector<std::string>> Invocation::parse() {
   return operands;
 }
 
-Result<Profile> Invocation::profile() const {
+Result<std::string> Invocation::profile_directory() const {
   const char* const variable = std::getenv("SAFIUS_PROFILE");
   const std::string named = profile_.empty() && variable != nullptr ? variable : profile_;
   if (named.empty()) {
     return fail(Errc::kInvalid, "no profile is named; add -p SITE/client, or set SAFIUS_PROFILE");
   }
-  return load_profile(named);
+  return locate_profile(named);
+}
+
+Result<Profile> Invocation::profile() const {
+  ASSIGN(const std::string directory, profile_directory());
+  return load_profile(directory, passphrase_file_);
 }
 
 std::vector<std::string> begin_program(int argc, char** argv) {

@@ -33,7 +33,8 @@ class Invocation {
   Invocation(const Command& command, std::vector<std::string> arguments);
 
   Options& options() { return options_; }
-  void takes_profile();
+  void takes_profile();  // and --passphrase-file
+  void takes_passphrase();
   void takes_json();
 
   // The operands, as many as the command has. Also fails, with wants_help(), for --help.
@@ -43,6 +44,9 @@ class Invocation {
 
   // From -p or SAFIUS_PROFILE.
   Result<Profile> profile() const;
+  // The same profile's absolute directory, which need not exist.
+  Result<std::string> profile_directory() const;
+  const std::string& passphrase_file() const { return passphrase_file_; }
   bool json() const { return json_; }
 
  private:
@@ -50,6 +54,7 @@ class Invocation {
   std::vector<std::string> arguments_;
   Options options_;
   std::string profile_;
+  std::string passphrase_file_;
   bool json_ = false;
   bool help_ = false;
   bool parsed_ = false;

@@ -3,6 +3,7 @@
 #include <filesystem>
 
 #include "common/text.h"
+#include "nbd_volmgr/profile_directory.h"
 
 namespace safius::tools {
 
@@ -19,7 +20,7 @@ Result<std::string> resolve_path(const std::string& path) {
   return (resolved.has_filename() ? resolved : resolved.parent_path()).string();
 }
 
-Result<Profile> load_profile(const std::string& directory) {
+Result<std::string> locate_profile(const std::string& directory) {
   Disk& disk = system_disk();
   ASSIGN(const SiteLayout named, SiteLayout::at(directory));
   if (!disk.exists(Profile::config_path(named.root)) &&
@@ -27,7 +28,13 @@ Result<Profile> load_profile(const std::string& directory) {
     return fail(Errc::kInvalid, "{} is a site, not a profile; name {}", quote(directory),
                 quote(named.profile()));
   }
-  return Profile::load(disk, named.root);
+  return named.root;
+}
+
+Result<Profile> load_profile(const std::string& directory, const std::string& passphrase_file) {
+  ASSIGN(const std::string located, locate_profile(directory));
+  PassphraseSource passphrase(passphrase_file);
+  return open_profile(system_env(), located, passphrase);
 }
 
 }  // namespace safius::tools

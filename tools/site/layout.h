@@ -37,7 +37,9 @@ struct SiteLayout {
 // Absolute, with links resolved as far as the path exists, and no slash at the end.
 Result<std::string> resolve_path(const std::string& path);
 
-// Profile::load() for a directory as a user names it.
-Result<Profile> load_profile(const std::string& directory);
+// The profile that a user names, as an absolute directory. kInvalid if it is a site.
+Result<std::string> locate_profile(const std::string& directory);
+// open_profile() for a directory as a user names it.
+Result<Profile> load_profile(const std::string& directory, const std::string& passphrase_file = "");
 
 }  // namespace safius::tools

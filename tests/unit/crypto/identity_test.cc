@@ -134,6 +134,12 @@ TEST(KeyWrap, RefusesARecipientOfSmallOrder) {
   }
 }
 
+Result<SymmetricKey> parse_key_file(std::string_view contents) {
+  PassphraseSource none;
+  ASSIGN(const KeyFile file, KeyFile::parse(contents, none, "user.key"));
+  return file.seeds.front();
+}
+
 TEST(KeyFile, IsPrivateAndNeverOverwritten) {
   const TempDir directory;
   const std::string path = directory / "user.key";
@@ -155,7 +161,7 @@ TEST(KeyFile, SurvivesEditorsAndMail) {
 }
 
 TEST(KeyFile, NamesDamageWithoutShowingTheSeed) {
-  const std::string good = format_key_file(kSeed);
+  const std::string good = KeyFile(kSeed).format(system_random());
   const size_t version_at = good.find('1');
   for (size_t i = 0; i + 1 < good.size(); ++i) {
     std::string changed = good;
