@@ -5,6 +5,7 @@
 #include "lhashd/filegroups.h"
 #include "lhashd/locking.h"
 #include "lhashd/reclaim.h"
+#include "lhashd/roster.h"
 
 namespace safius::lhashd {
 namespace {
@@ -12,9 +13,9 @@ namespace {
 using lhash::AttachCall;
 using Lock = std::unique_lock<std::mutex>;
 
-uint64_t lease_ms(const Core& core) { return core.config.lease / std::chrono::milliseconds(1); }
+constexpr Duration kShortestLease = std::chrono::milliseconds(100);
 
-Failure connection_closed() { return fail(Errc::kUnavailable, "the connection has ended"); }
+uint64_t in_ms(Duration duration) { return duration / std::chrono::milliseconds(1); }
 
 Failure unknown_mount(const AttachCall& call) {
   if (call.purpose() == AttachCall::RECOVER) {
@@ -25,18 +26,28 @@ Failure unknown_mount(const AttachCall& call) {
               "of its state back");
 }
 
+// What an ended key left behind, another key of the user may recover.
+Status check_mount_owner(Core& core, const Caller& caller, const Mount& mount,
+                         const AttachCall& call) {
+  if (mount.row.key == caller.key) return {};
+  if (mount.row.user == caller.user && call.purpose() == AttachCall::RECOVER) {
+    ASSIGN(const auto row, read_row<KeyRow>(core.journal, key_of(Table::kKeys, mount.row.key)));
+    if (row.state != KeyState::kLive) return {};
+  }
+  return fail(Errc::kDenied, "mount {} belongs to another key", raw(mount.id));
+}
+
 Result<std::shared_ptr<Mount>> find_mount(Core& core, const Connection& connection,
                                           const AttachCall& call) {
   const auto nonce = Nonce::parse(call.nonce());
   if (!nonce) return fail(Errc::kInvalid, "a nonce has {} bytes", Nonce::kSize);
-  const PublicKey& key = connection.link->key();
-  ASSIGN(const UserId user, core.rules.user_of(key));
+  ASSIGN(const Caller caller, identify(core, connection.link->key()));
   auto mount = core.mounts.find(*nonce);
-  if (!mount && call.purpose() == AttachCall::START) return core.mounts.add(*nonce, key, user);
-  if (!mount) return unknown_mount(call);
-  if (mount->row.key != key || mount->row.user != user) {
-    return fail(Errc::kDenied, "mount {} belongs to another key", raw(mount->id));
+  if (!mount && call.purpose() == AttachCall::START) {
+    return core.mounts.add(*nonce, caller.key, caller.user);
   }
+  if (!mount) return unknown_mount(call);
+  TRY(check_mount_owner(core, caller, *mount, call));
   return mount;
 }
 
@@ -86,17 +97,46 @@ Status fence(Core& core, Lock& lock, const Connection& connection, Mount& mount,
                   raw(mount.id));
     }
     if (mount.row.standing != Standing::kRecovered) disconnect(core, mount);
-    if (!mount.busy) return {};
+    if (!mount.busy && !mount.cut_off) return {};
     core.changed.wait(lock);
   }
   return connection_closed();
 }
 
+// `last_txid` answers a commit, so it too must wait until storaged knows of the commit's moves.
+Status await_turn(Core& core, Lock& lock, const Connection& connection, Mount& mount,
+                  const AttachCall& call) {
+  uint64_t awaited = core.sender.granted();
+  while (true) {
+    TRY(call.purpose() == AttachCall::RECOVER ? await_death(core, lock, connection, mount, call)
+                                              : fence(core, lock, connection, mount, call));
+    if (mount.progress.move_rule <= awaited) return {};
+    awaited = mount.progress.move_rule;
+    lock.unlock();
+    // A store that refuses rules can still be read from.
+    (void)await_rules(core, connection, awaited);
+    lock.lock();
+  }
+}
+
+// A RENEW cannot shorten a lease, so near its key's expiry a mount gets half of the time that is
+// left, and attaches again when that no longer fits.
+Status choose_lease(Core& core, const Caller& caller, Mount& mount) {
+  const Duration half = time_until(core.env.clock, caller.expires_seconds) / 2;
+  if (half < kShortestLease) return key_refusal(caller, KeyState::kExpired);
+  mount.lease = std::min(core.config.lease, half);
+  mount.key_expires_seconds = caller.expires_seconds;
+  mount.key_ended = false;
+  return {};
+}
+
 // Durably, before the mount is told that it has a lease.
-Status record_standing(Core& core, Lock& lock, Mount& mount, const AttachCall& call) {
+Status record_standing(Core& core, Lock& lock, const Caller& caller, Mount& mount,
+                       const AttachCall& call) {
   MountRow row = mount.row;
+  row.key = caller.key;
   const bool was_running = row.standing == Standing::kRunning;
-  row.lease_ms = std::max(lease_ms(core), was_running ? row.lease_ms : 0);
+  row.lease_ms = std::max(in_ms(core.config.lease), was_running ? row.lease_ms : 0);
   row.standing = call.purpose() == AttachCall::RECOVER ? Standing::kRecovered : Standing::kRunning;
   if (!call.label().empty()) row.label = call.label();
   if (row != mount.row) core.mounts.mark_changed(mount);
@@ -119,14 +159,23 @@ void drop_all_locks(Core& core, Mount& mount) {
   stop_awaiting(core, mount.id);
 }
 
-void bind(Core& core, Connection& connection, const std::shared_ptr<Mount>& mount) {
-  connection.mount = mount;
-  mount->link = connection.link;
-  mount->lost_claims = false;
+Status bind(Core& core, Connection& connection, const std::shared_ptr<Mount>& mount) {
   core.locks.set_presence(mount->id, Presence::kAway);
   core.locks.begin_reclaim(mount->id);
   core.ranges.set_lapsed(mount->id, false);
   core.ranges.begin_reclaim(mount->id);
+  // It has heard of the loss now, and need never send the RECLAIM that would drop these.
+  if (mount->lost_access) {
+    const Status dropped = drop_forbidden_locks(core, *mount);
+    deliver(core);
+    TRY(dropped);
+  }
+  connection.mount = mount;
+  mount->link = connection.link;
+  mount->lost_claims = mount->lost_access = false;
+  ++mount->attachments;
+  core.changed.notify_all();
+  return {};
 }
 
 Status check_call(const AttachCall& call) {
@@ -161,13 +210,17 @@ Result<lhash::AttachReply> attach(Core& core, Connection& connection, const Atta
   TRY(core.journal.writable());
   ASSIGN(const auto mount, find_mount(core, connection, call));
   const bool recovers = call.purpose() == AttachCall::RECOVER;
-  TRY(recovers ? await_death(core, lock, connection, *mount, call)
-               : fence(core, lock, connection, *mount, call));
+  TRY(await_turn(core, lock, connection, *mount, call));
+  // Keys may have ended during each wait.
+  ASSIGN(const Caller caller, identify(core, connection.link->key()));
+  TRY(check_mount_owner(core, caller, *mount, call));
+  TRY(choose_lease(core, caller, *mount));
   // This also fails after a commit that is in doubt, which `last_txid` could not speak for.
-  TRY(record_standing(core, lock, *mount, call));
+  TRY(record_standing(core, lock, caller, *mount, call));
+  TRY(identify(core, caller.key));
   if (recovers) drop_all_locks(core, *mount);
   if (connection.closed) return connection_closed();
-  bind(core, connection, mount);
+  TRY(bind(core, connection, mount));
   log::info("mount {} of {} {} from {}", raw(mount->id), describe(*mount),
             recovers ? "is being recovered" : "attached", connection.link->name());
 
@@ -175,7 +228,7 @@ Result<lhash::AttachReply> attach(Core& core, Connection& connection, const Atta
   reply.set_mount(raw(mount->id));
   reply.set_user(raw(mount->row.user));
   reply.set_last_txid(mount->progress.last_txid);
-  reply.set_lease_ms(lease_ms(core));
+  reply.set_lease_ms(in_ms(mount->lease));
   reply.set_latest_grant(core.evidence.latest().grant);
   return reply;
 }
@@ -203,6 +256,10 @@ Status retire(Core& core, Connection& connection) {
 Status renew(Core& core, Connection& connection) {
   const std::lock_guard lock(core.mutex);
   ASSIGN(const auto mount, attached_mount(connection));
+  if (time_until(core.env.clock, mount->key_expires_seconds) < mount->lease) {
+    disconnect(core, *mount);
+    return fail(Errc::kUnavailable, "the lease would outlast the delegation; attach again");
+  }
   extend_lease(core, *mount);
   core.changed.notify_all();
   return {};

@@ -25,9 +25,13 @@ Result<std::vector<VerifiedReceipt>> verify_receipts(
     ASSIGN(Receipt receipt, Receipt::read_from(reader));
     ASSIGN(const Grant grant, receipt.verify(parties.site, parties.storaged));
     ASSIGN(const Request request, Request::verify(parties.site, receipt.subject));
-    TRY(check_author(parties, request, "request in a receipt"));
+    Parties authors = parties;
+    if (parties.is_recovery) authors.signer = request.signer;
+    TRY(check_author(authors, request, "request in a receipt"));
     visit(request);
-    receipts.push_back({std::move(receipt), grant});
+    std::set<FilegroupId> filegroups;
+    for (const Operation& one : request.operations) filegroups.insert(one.block.filegroup);
+    receipts.push_back({std::move(receipt), grant, std::move(filegroups)});
   }
   return receipts;
 }

@@ -16,6 +16,7 @@ struct Parties {
   PublicKey signer;
   UserId user{};
   Nonce nonce;
+  bool is_recovery = false;  // then requests may be by an earlier key of the user
 };
 
 struct CommitPayload {

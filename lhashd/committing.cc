@@ -20,8 +20,38 @@ Result<Parties> parties_of(Core& core, const Connection& connection) {
   ASSIGN(const auto mount, attached_mount(connection));
   ASSIGN(const UserId user, core.rules.user_of(mount->row.key));
   if (user != mount->row.user) return fail(Errc::kDenied, "this key now acts for another user");
-  return Parties{core.config.site, core.config.storaged_key, mount->row.key, user,
-                 mount->row.nonce};
+  return Parties{core.config.site, core.config.storaged_key,
+                 mount->row.key,   user,
+                 mount->row.nonce, mount->row.standing == Standing::kRecovered};
+}
+
+// Whether the user could write to the filegroup when storaged made the grant.
+Result<bool> could_write(Core& core, UserId user, FilegroupId filegroup, const Grant& grant) {
+  if (core.rules.access(filegroup, user) >= Access::kWrite) return true;
+  ASSIGN(const auto loss,
+         find_row<NumberRow>(core.journal, key_of(Table::kFormerWriters, user, filegroup)));
+  if (!loss) return false;
+  ASSIGN(const auto sequence,
+         find_row<NumberRow>(core.journal, key_of(Table::kRuleSequences, loss->value)));
+  return !sequence || grant.sequence < sequence->value;
+}
+
+Status ratify(Core& core, const Mount& mount, std::span<const VerifiedReceipt> receipts) {
+  for (const VerifiedReceipt& link : receipts) {
+    for (const FilegroupId filegroup : link.filegroups) {
+      ASSIGN(const bool allowed, could_write(core, mount.row.user, filegroup, link.grant));
+      if (allowed) continue;
+      return fail(Errc::kDenied,
+                  "{} may not write to filegroup {}, yet storaged's grant {} lets it",
+                  mount.user_name, raw(filegroup), link.grant.sequence);
+    }
+  }
+  return {};
+}
+
+Failure not_a_writer(const Mount& mount, FilegroupId filegroup) {
+  return fail(Errc::kDenied, "{} may not write to filegroup {}; ask its owner", mount.user_name,
+              raw(filegroup));
 }
 
 // Writes `batch` with the receipts and the mount's new progress.
@@ -55,10 +85,15 @@ class CommitBuilder {
       batch.erase(key);
     }
     if (change.inode != filegroup->top) return {};
-    return follow_top_inode(mount_.id, change, *filegroup, batch);
+    const size_t edits = batch.edits.size();
+    TRY(follow_top_inode(mount_.id, change, *filegroup, batch));
+    amends = amends || batch.edits.size() != edits;
+    return {};
   }
 
   Batch batch;
+  std::vector<InodeMove> moves;
+  bool amends = false;  // it changes a filegroup or the rules
   ProgressRow progress;
 
  private:
@@ -66,18 +101,40 @@ class CommitBuilder {
     if (const auto known = filegroups_.find(id); known != filegroups_.end()) return &known->second;
     ASSIGN(auto row, find_row<FilegroupRow>(core_.journal, key_of(Table::kFilegroups, id)));
     if (!row || core_.rules.access(id, mount_.row.user) < Access::kWrite) {
-      return fail(Errc::kDenied, "{} may not write to filegroup {}; ask its owner",
-                  mount_.user_name, raw(id));
+      return not_a_writer(mount_, id);
     }
     return &(filegroups_[id] = std::move(*row));
+  }
+
+  Status add_move(const InodeChange& change, FilegroupId from) {
+    ASSIGN(const FilegroupRow* source, writable_filegroup(from));
+    ASSIGN(const FilegroupRow* target, writable_filegroup(change.filegroup));
+    if (target->source != from) return moved_on(change);
+    if (target->owner != mount_.row.user || change.inode == source->top) {
+      return fail(Errc::kDenied, "{} may not move inode {:#x} out of filegroup {}",
+                  mount_.user_name, raw(change.inode), raw(from));
+    }
+    moves.push_back({change.inode, change.filegroup});
+    amends = true;
+    return {};
+  }
+
+  static Failure moved_on(const InodeChange& change) {
+    return fail(Errc::kFenced, "inode {:#x} has moved on from what this commit replaces",
+                raw(change.inode));
   }
 
   Status take_old_row(const InodeChange& change, const std::string& key) {
     ASSIGN(const auto old, find_row<InodeRow>(core_.journal, key));
     if (!old || old->idata.incarnation != change.old_incarnation ||
-        old->idata.address != change.old_address || old->idata.filegroup != change.filegroup) {
-      return fail(Errc::kFenced, "inode {:#x} has moved on from what this commit replaces",
-                  raw(change.inode));
+        old->idata.address != change.old_address) {
+      return moved_on(change);
+    }
+    const bool is_move = old->idata.filegroup != change.filegroup;
+    if (is_move) TRY(add_move(change, old->idata.filegroup));
+    if (is_move || change.state != InodeState::kLive) {
+      ASSIGN(const bool was_awaited, follow_unmoved_top(core_.journal, change, batch));
+      amends = amends || was_awaited;
     }
     const bool keeps_block = change.state != InodeState::kDeleted && !brings_new_block(change);
     if (keeps_block && change.new_size != old->idata.size) {
@@ -135,6 +192,10 @@ Status pin_inodes(Core& core, const Connection& connection, const Commit& commit
       TRY(check_new_inode(*mount, change.inode));
       if (++locks > kMaxLocksPerMount) return too_many_locks();
     } else if (core.locks.mode_of(mount->id, change.inode) != LockMode::kExclusive) {
+      ASSIGN(const Eligibility found, look_up(core, *mount, change.inode, LockMode::kExclusive));
+      if (found.outcome == lhash::LockReply::DENIED) {
+        return not_a_writer(*mount, found.row.idata.filegroup);
+      }
       return fail(Errc::kFenced, "mount {} does not hold the exclusive lock on inode {:#x}",
                   raw(mount->id), raw(change.inode));
     }
@@ -150,23 +211,39 @@ Fate fate_of(const InodeChange& change, bool applied) {
 }
 
 Result<ProgressRow> write_commit(Core& core, const Mount& mount, const CommitPayload& payload) {
-  CommitBuilder builder(core, mount);
-  for (const InodeChange& change : payload.commit.changes) TRY(builder.add(change));
+  std::unique_lock amending(core.amendment_mutex, std::defer_lock);
+  std::optional<CommitBuilder> built;
+  // The rare commit that amends is built again, from filegroups that stand still.
+  while (!built || (built->amends && !amending)) {
+    if (built) amending.lock();
+    built.emplace(core, mount);
+    for (const InodeChange& change : payload.commit.changes) TRY(built->add(change));
+  }
+  CommitBuilder& builder = *built;
+  TRY(ratify(core, mount, payload.receipts));
   builder.progress.last_txid = payload.commit.txid;
   builder.progress.last_commit = payload.statement.digest();
   builder.batch.put(key_of(Table::kSignedCommits, mount.id, payload.commit.txid),
                     std::string(payload.statement.bytes()));
-  TRY(write_progress(core, mount.id, payload.receipts, builder.progress, builder.batch));
+  const auto write = [&] {
+    return write_progress(core, mount.id, payload.receipts, builder.progress, builder.batch);
+  };
+  if (builder.moves.empty()) {
+    TRY(write());
+  } else {
+    builder.progress.move_rule = core.rules.incarnation() + 1;
+    TRY(core.rules.move(std::move(builder.moves), builder.batch, write));
+    core.sender.wake();
+  }
   return builder.progress;
 }
 
-}  // namespace
-
-Status commit(Core& core, Connection& connection, ByteView payload) {
+// Returns the rule change that the answer must wait for.
+Result<uint64_t> apply_commit(Core& core, Connection& connection, ByteView payload) {
   ASSIGN(const Parties parties, parties_of(core, connection));
   ASSIGN(const CommitPayload verified, verify_commit(parties, payload));
   ASSIGN(const BusyMount mount, BusyMount::acquire(core, connection));
-  if (verified.statement.digest() == mount->progress.last_commit) return {};
+  if (verified.statement.digest() == mount->progress.last_commit) return mount->progress.move_rule;
   TRY(core.journal.writable());
   TRY(check_txid(*mount, verified.commit));
   TRY(pin_inodes(core, connection, verified.commit));
@@ -182,7 +259,17 @@ Status commit(Core& core, Connection& connection, ByteView payload) {
   TRY(progress);
   mount->progress = *progress;
   ++core.commits;
-  return {};
+  return progress->move_rule;
+}
+
+}  // namespace
+
+Status commit(Core& core, Connection& connection, ByteView payload) {
+  ASSIGN(const uint64_t move_rule, apply_commit(core, connection, payload));
+  const Status granted = await_rules(core, connection, move_rule);
+  if (granted) return {};
+  return fail(Errc::kUnavailable, "storaged has not granted the commit's moves: {}",
+              granted.error().message);
 }
 
 Status deposit(Core& core, Connection& connection, ByteView payload) {
@@ -190,6 +277,7 @@ Status deposit(Core& core, Connection& connection, ByteView payload) {
   ASSIGN(const auto receipts, verify_deposit(parties, payload));
   if (receipts.empty()) return {};
   ASSIGN(const BusyMount mount, BusyMount::acquire(core, connection));
+  TRY(ratify(core, *mount, receipts));
   ProgressRow progress = mount->progress;
   Batch batch;
   TRY(write_progress(core, mount->id, receipts, progress, batch));

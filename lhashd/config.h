@@ -10,10 +10,16 @@
 namespace safius::lhashd {
 
 inline constexpr Duration kDefaultLease = std::chrono::seconds(15);
+inline constexpr int kDefaultRecallLeases = 4;
 
 inline Status check_lease(Duration lease) {
   if (lease >= std::chrono::milliseconds(100) && lease <= std::chrono::hours(24)) return {};
   return fail(Errc::kInvalid, "lease must be from 100ms to 24h");
+}
+
+inline Status check_recall_timeout(Duration timeout) {
+  if (timeout >= std::chrono::milliseconds(100) && timeout <= std::chrono::hours(96)) return {};
+  return fail(Errc::kInvalid, "recall-timeout must be from 100ms to 96h");
 }
 
 struct Config {
@@ -24,6 +30,7 @@ struct Config {
   std::vector<Endpoint> storaged;  // tried in order
   PublicKey storaged_key;
   Duration lease = kDefaultLease;
+  Duration recall_timeout{};  // zero for kDefaultRecallLeases leases
 };
 
 }  // namespace safius::lhashd

@@ -12,9 +12,10 @@ Core::Core(const Env& environment, const Config& settings, const Credentials& cr
       journal(stable_storage),
       evidence(journal),
       rules(self, env.clock, journal),
+      incidents(env.clock, journal),
+      mounts(journal, changed),
       sender(env, self, {"storaged", config.storaged, config.storaged_key}, journal, rules,
-             evidence),
-      mounts(journal, changed) {}
+             evidence) {}
 
 Result<std::shared_ptr<Mount>> attached_mount(const Connection& connection) {
   if (!connection.mount) return fail(Errc::kInvalid, "this call needs a mount; send ATTACH first");
@@ -36,9 +37,24 @@ Result<std::shared_ptr<Mount>> reclaimed_mount(Core& core, const Connection& con
 }
 
 void extend_lease(Core& core, Mount& mount) {
-  mount.expires = std::max(mount.expires, core.env.clock.now() + core.config.lease);
+  mount.expires = std::max(mount.expires, core.env.clock.now() + mount.lease);
   ++mount.renewals;
 }
+
+Status await_rules(Core& core, const Connection& connection, uint64_t incarnation) {
+  if (incarnation <= core.sender.granted()) return {};
+  const auto outcome = std::make_shared<std::optional<Status>>();
+  TRY(core.sender.when_granted(incarnation, [&core, outcome](const Status& status) {
+    const std::lock_guard lock(core.mutex);
+    *outcome = status;
+    core.changed.notify_all();
+  }));
+  std::unique_lock lock(core.mutex);
+  core.changed.wait(lock, [&] { return outcome->has_value() || connection.closed; });
+  return outcome->value_or(connection_closed());
+}
+
+Failure connection_closed() { return fail(Errc::kUnavailable, "the connection has ended"); }
 
 std::string describe(const Mount& mount) {
   return fmt::format("{} ({})", mount.user_name, printable(mount.row.label));

@@ -1,5 +1,6 @@
 #pragma once
 
+#include <atomic>
 #include <condition_variable>
 #include <cstdint>
 #include <map>
@@ -11,6 +12,7 @@
 
 #include "lhashd/config.h"
 #include "lhashd/evidence.h"
+#include "lhashd/incidents.h"
 #include "lhashd/lock_table.h"
 #include "lhashd/mount_table.h"
 #include "lhashd/range_table.h"
@@ -53,11 +55,13 @@ struct Core {
   Journal& journal;
   Evidence evidence;
   RuleBook rules;
-  RuleSender sender;
+  Incidents incidents;
 
-  // Held while filegroups are made or forgotten, as rule changes follow one another. No other call
-  // takes it, and it is never taken under `mutex`.
-  std::mutex filegroup_mutex;
+  // Held while keys, parties or filegroups change, as rule changes follow one another. Locks and
+  // plain commits never take it, and it is never taken under `mutex`.
+  std::mutex amendment_mutex;
+  // No delegation expires before this time. It changes under `amendment_mutex`.
+  std::atomic<uint64_t> next_expiry_seconds = 0;
 
   // Guards what follows. It is never held across a write or a signature check. Whatever a mount is
   // told about locks is posted under it, which puts grants and recalls in order.
@@ -69,6 +73,8 @@ struct Core {
   Grace grace;
   uint64_t lock_calls = 0;
   uint64_t commits = 0;
+
+  RuleSender sender;  // last, as its waiters take `mutex`; so never call it under that
 };
 
 // The connection's mount, unless it has none or has been fenced off. The caller holds Core::mutex.
@@ -78,6 +84,11 @@ Result<std::shared_ptr<Mount>> reclaimed_mount(Core& core, const Connection& con
 
 // The caller holds Core::mutex.
 void extend_lease(Core& core, Mount& mount);
+
+// Waits until storaged has granted a rule change, refuses it, or the connection ends. The caller
+// holds no lock.
+Status await_rules(Core& core, const Connection& connection, uint64_t incarnation);
+Failure connection_closed();
 
 // Names a mount for people.
 std::string describe(const Mount& mount);

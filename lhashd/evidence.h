@@ -4,6 +4,7 @@
 #include <map>
 #include <mutex>
 #include <optional>
+#include <set>
 #include <span>
 
 #include "common/statements/grant.h"
@@ -15,6 +16,7 @@ namespace safius::lhashd {
 struct VerifiedReceipt {
   Receipt receipt;
   Grant grant;
+  std::set<FilegroupId> filegroups;  // that its request stores into or frees from
 };
 
 // The links of storaged's chain that lhashd holds, which may have gaps. Thread-safe, but two

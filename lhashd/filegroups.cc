@@ -3,22 +3,17 @@
 #include "common/limits.h"
 #include "common/log.h"
 #include "common/text.h"
+#include "lhashd/expiry.h"
+#include "lhashd/wraps.h"
 
 namespace safius::lhashd {
 namespace {
 
 constexpr std::string_view kMainName = "main";
-constexpr size_t kMaxWrappedKeyBytes = 256;
+constexpr uint32_t kEarlierKeysPerReply = 1024;
 constexpr int kFilegroupsPerPage = 256;
 
 std::string name_key(std::string_view name) { return key_of(Table::kNames).append(name); }
-
-// The id keeps a name's new filegroup apart from an old one that is not yet forgotten.
-std::string membership_key(UserId user, std::string_view name, FilegroupId filegroup) {
-  ByteWriter writer;
-  writer.put(Table::kMemberships).put(user).append(name).put(uint8_t{0}).put(filegroup);
-  return writer.take();
-}
 
 FilegroupId id_in(const NumberRow& row) { return FilegroupId{static_cast<uint32_t>(row.value)}; }
 std::string row_naming(FilegroupId id) { return encode_row(NumberRow{raw(id)}); }
@@ -33,7 +28,8 @@ Result<std::optional<FilegroupRow>> find_filegroup(Journal& journal, FilegroupId
   return find_row<FilegroupRow>(journal, key_of(Table::kFilegroups, id));
 }
 
-lhash::Filegroup summarise(Core& core, FilegroupId id, const FilegroupRow& row, Access access) {
+Result<lhash::Filegroup> summarise(Core& core, FilegroupId id, const FilegroupRow& row,
+                                   Access access) {
   lhash::Filegroup out;
   out.set_id(raw(id));
   out.set_name(row.name);
@@ -42,6 +38,10 @@ lhash::Filegroup summarise(Core& core, FilegroupId id, const FilegroupRow& row, 
   out.set_top_inode(raw(row.top));
   out.set_access(raw(access));
   out.set_key_epoch(row.key_epoch);
+  out.set_has_epoch_ended(row.has_epoch_ended);
+  out.set_source(raw(row.source));
+  ASSIGN(UserRow owner, read_user(core.journal, row.owner));
+  out.set_owner_name(std::move(owner.name));
   const std::lock_guard lock(core.mutex);
   if (const auto holding = core.locks.holder_of(row.top)) {
     out.set_holder(describe(core.mounts.at(holding->mount)));
@@ -50,16 +50,33 @@ lhash::Filegroup summarise(Core& core, FilegroupId id, const FilegroupRow& row, 
   return out;
 }
 
-Result<lhash::Filegroup> with_keys(Core& core, FilegroupId id, const FilegroupRow& row,
-                                   UserId user) {
-  const Access access = core.rules.access(id, user);
-  ASSIGN(auto member, find_row<MemberRow>(core.journal, key_of(Table::kMembers, id, user)));
-  if (access < Access::kRead || !member) {
-    return fail(Errc::kDenied, "you may not read filegroup {}; ask its owner to share it", raw(id));
+// The key of an epoch is in the row of the next.
+Status add_earlier_keys(Journal& journal, const lhash::GetFilegroupCall& call,
+                        lhash::Filegroup& out) {
+  uint32_t next = out.key_epoch();
+  if (call.below_epoch() != 0) next = std::min(next, call.below_epoch());
+  for (uint32_t count = 0; next - 1 > call.known_epoch() && count < kEarlierKeysPerReply; ++count) {
+    ASSIGN(EpochRow row, read_row<EpochRow>(journal, key_of(Table::kEpochs, out.id(), next--)));
+    out.add_earlier_keys(std::move(row.earlier_key));
   }
-  lhash::Filegroup out = summarise(core, id, row, access);
-  out.set_key_commitment(row.key_commitment.str());
-  out.set_wrapped_key(std::move(member->wrapped_key));
+  return {};
+}
+
+Result<lhash::Filegroup> with_keys(Core& core, FilegroupId id, UserId user, const PublicKey& key,
+                                   const lhash::GetFilegroupCall& call) {
+  ASSIGN(KeyedFilegroup found, read_with_wrap(core.journal, id, key));
+  const Access access = core.rules.access(id, user);
+  if (access < Access::kRead) return not_a_reader(id);
+  if (!found.wrap) {
+    return fail(Errc::kDenied,
+                "the key of {} was never wrapped to this key; on a trusted host, run `safius "
+                "fileserver trust` again, and otherwise ask its owner to rotate it",
+                quote(found.row.name));
+  }
+  ASSIGN(lhash::Filegroup out, summarise(core, id, found.row, access));
+  out.set_key_commitment(found.row.key_commitment.str());
+  out.set_wrapped_key(std::move(*found.wrap));
+  TRY(add_earlier_keys(core.journal, call, out));
   return out;
 }
 
@@ -75,18 +92,18 @@ Result<FilegroupRow> parse_filegroup(const Mount& mount, const lhash::CreateFile
     return fail(Errc::kDenied, "only the administrator may make {}", quote(kMainName));
   }
   const auto commitment = Digest::parse(call.key_commitment());
-  if (!commitment || call.wrapped_key().empty() ||
-      call.wrapped_key().size() > kMaxWrappedKeyBytes) {
+  if (!commitment || call.wrapped_key().empty()) {
     return fail(Errc::kInvalid, "a filegroup needs a key commitment and a wrapped key");
   }
   const InodeNumber top{call.top_inode()};
-  if (creator_of(top) != mount.id) {
+  if (call.source() == 0 && creator_of(top) != mount.id) {
     return fail(Errc::kDenied, "inode number {:#x} belongs to another mount", raw(top));
   }
   return FilegroupRow{.kind = static_cast<uint8_t>(call.kind()),
                       .owner = mount.row.user,
                       .top = top,
                       .key_commitment = *commitment,
+                      .source = FilegroupId{call.source()},
                       .name = call.name()};
 }
 
@@ -98,57 +115,97 @@ Result<std::optional<FilegroupId>> find_repeat(Journal& journal, MountId mount,
   ASSIGN(const auto named, find_id(journal, name_key(wanted.name)));
   if (!named) return std::nullopt;
   ASSIGN(const auto row, read_row<FilegroupRow>(journal, key_of(Table::kFilegroups, *named)));
-  if (row.top == wanted.top) return named;
+  if (row.top == wanted.top && row.owner == wanted.owner) return named;
   return fail(Errc::kExists, "a share or volume named {} exists; choose another name",
               quote(wanted.name));
 }
 
+Status check_source(Core& core, const FilegroupRow& wanted) {
+  ASSIGN(const auto source, find_filegroup(core.journal, wanted.source));
+  if (!source || core.rules.access(wanted.source, wanted.owner) < Access::kWrite) {
+    return fail(Errc::kDenied, "you may not write to filegroup {}, so cannot share a part of it",
+                raw(wanted.source));
+  }
+  if (source->kind != lhash::SHARE || wanted.kind != lhash::SHARE) {
+    return fail(Errc::kInvalid, "inodes move only from a share to a share");
+  }
+  if (source->top == wanted.top) {
+    return fail(Errc::kExists, "inode {:#x} is the top of the share {} already", raw(wanted.top),
+                quote(source->name));
+  }
+  ASSIGN(const auto top, find_row<InodeRow>(core.journal, key_of(Table::kInodes, wanted.top)));
+  if (top && core.rules.access(top->idata.filegroup, wanted.owner) < Access::kWrite) {
+    return fail(Errc::kDenied, "you may not write to filegroup {}, so cannot share a part of it",
+                raw(top->idata.filegroup));
+  }
+  if (!top || top->idata.filegroup != wanted.source || top->orphan_of != MountId{}) {
+    return fail(Errc::kStale, "inode {:#x} is not a live inode of {}", raw(wanted.top),
+                quote(source->name));
+  }
+  ASSIGN(const auto rival, find_id(core.journal, key_of(Table::kUnmovedTops, wanted.top)));
+  if (!rival) return {};
+  ASSIGN(const auto other, read_filegroup(core.journal, *rival));
+  return fail(Errc::kBusy, "inode {:#x} is becoming the share {}; its owner must finish that",
+              raw(wanted.top), quote(other.name));
+}
+
+Status check_top(Core& core, const Mount& mount, const FilegroupRow& wanted) {
+  if (wanted.source != FilegroupId{}) return check_source(core, wanted);
+  if (static_cast<uint32_t>(raw(wanted.top)) >= mount.progress.next_counter) return {};
+  return fail(Errc::kInvalid, "inode number {:#x} is not above those already committed",
+              raw(wanted.top));
+}
+
+Result<WrapSet> wraps_in(const Mount& mount, const lhash::CreateFilegroupCall& call) {
+  if (call.other_recipient_keys_size() != call.other_wrapped_keys_size()) {
+    return fail(Errc::kInvalid, "each recipient needs one wrapped key");
+  }
+  WrapSet wraps;
+  TRY(wraps.add(mount.row.key.str(), call.wrapped_key()));
+  for (int i = 0; i < call.other_recipient_keys_size(); ++i) {
+    TRY(wraps.add(call.other_recipient_keys(i), call.other_wrapped_keys(i)));
+  }
+  return wraps;
+}
+
 Result<FilegroupId> make_filegroup(Core& core, const Mount& mount, FilegroupRow row,
-                                   const std::string& wrapped_key) {
-  const std::lock_guard lock(core.filegroup_mutex);
+                                   const WrapSet& wraps) {
+  ASSIGN(const auto lock, begin_amending(core));
   ASSIGN(const auto repeat, find_repeat(core.journal, mount.id, row));
   if (repeat) return *repeat;
-  if (static_cast<uint32_t>(raw(row.top)) < mount.progress.next_counter) {
-    return fail(Errc::kInvalid, "inode number {:#x} is not above those already committed",
-                raw(row.top));
-  }
+  TRY(check_top(core, mount, row));
+  TRY(wraps.check_recipients(core.journal, {row.owner}));
   ASSIGN(const auto last, read_row<NumberRow>(core.journal, key_of(Table::kLastFilegroup)));
   if (last.value >= UINT32_MAX) {
     return fail(Errc::kLimit, "this site has used up its filegroup numbers");
   }
   const FilegroupId id = id_in({last.value + 1});
   row.first_rule = core.rules.incarnation() + 1;
-  Batch batch;
-  batch.put(key_of(Table::kLastFilegroup), row_naming(id));
-  batch.put(key_of(Table::kFilegroups, id), encode_row(row));
-  batch.put(key_of(Table::kMembers, id, row.owner), encode_row(MemberRow{1, wrapped_key}));
-  batch.put(membership_key(row.owner, row.name, id), row_naming(id));
-  batch.put(name_key(row.name), row_naming(id));
-  batch.put(key_of(Table::kTopless, mount.id, row.top), row_naming(id));
-  TRY(core.rules.change({RuleEdit::set_access(id, row.owner, Access::kOwn)}, batch));
-  core.sender.wake();
+  Amendment change(core);
+  if (row.source == FilegroupId{}) {
+    change.batch.put(key_of(Table::kTopless, mount.id, row.top), row_naming(id));
+  } else {
+    row.state = TopState::kLive;
+    change.batch.put(key_of(Table::kUnmovedTops, row.top), row_naming(id));
+  }
+  change.batch.put(key_of(Table::kLastFilegroup), row_naming(id));
+  change.batch.put(name_key(row.name), row_naming(id));
+  change.add_filegroup(id, row);
+  TRY(change.set_access(id, row.owner, Access::kOwn));
+  TRY(wraps.put_epoch(change, id, row, {.starter = row.owner, .starter_key = mount.row.key}));
+  TRY(change.apply());
   log::info("{} made filegroup {}, {}", mount.user_name, raw(id), quote(row.name));
   return id;
 }
 
 Status forget_filegroup(Core& core, FilegroupId id, const std::string& topless_key) {
-  const std::lock_guard lock(core.filegroup_mutex);
+  ASSIGN(const auto lock, begin_amending(core));
   ASSIGN(const auto row, read_row<FilegroupRow>(core.journal, key_of(Table::kFilegroups, id)));
-  Batch batch;
-  batch.erase(topless_key);
-  batch.erase(key_of(Table::kFilegroups, id));
-  if (row.state == TopState::kAwaited) batch.erase(name_key(row.name));
-  std::vector<RuleEdit> edits;
-  const std::string members = key_of(Table::kMembers, id);
-  TRY(core.journal.scan(members, members, [&](std::string_view key, std::string_view) {
-    const auto user = last_part_of<UserId>(key);
-    batch.erase(std::string(key));
-    batch.erase(membership_key(user, row.name, id));
-    edits.push_back(RuleEdit::set_access(id, user, Access::kNone));
-    return true;
-  }));
-  TRY(core.rules.change(std::move(edits), batch));
-  core.sender.wake();
+  Amendment change(core);
+  change.batch.erase(topless_key);
+  if (row.state == TopState::kAwaited) change.batch.erase(name_key(row.name));
+  TRY(change.erase_filegroup(id));
+  TRY(change.apply());
   return {};
 }
 
@@ -158,9 +215,10 @@ Status create_filegroup(Core& core, Connection& connection, uint32_t id,
                         const lhash::CreateFilegroupCall& call) {
   ASSIGN(const BusyMount mount, BusyMount::acquire(core, connection));
   ASSIGN(FilegroupRow wanted, parse_filegroup(*mount, call));
-  ASSIGN(const FilegroupId made, make_filegroup(core, *mount, wanted, call.wrapped_key()));
+  ASSIGN(const WrapSet wraps, wraps_in(*mount, call));
+  ASSIGN(const FilegroupId made, make_filegroup(core, *mount, wanted, wraps));
   ASSIGN(const auto row, read_row<FilegroupRow>(core.journal, key_of(Table::kFilegroups, made)));
-  ASSIGN(auto reply, with_keys(core, made, row, mount->row.user));
+  ASSIGN(auto reply, with_keys(core, made, mount->row.user, mount->row.key, {}));
   return core.sender.when_granted(
       row.first_rule, [link = connection.link, id, reply = std::move(reply)](const Status& status) {
         if (!status) return link->post_error(lhash::CREATE_FILEGROUP, id, status.error());
@@ -168,19 +226,17 @@ Status create_filegroup(Core& core, Connection& connection, uint32_t id,
       });
 }
 
-Result<lhash::Filegroup> get_filegroup(Core& core, UserId user,
+Result<lhash::Filegroup> get_filegroup(Core& core, const Caller& caller,
                                        const lhash::GetFilegroupCall& call) {
   if (const FilegroupId id{call.id()}; id != FilegroupId{}) {
-    ASSIGN(const auto row, find_filegroup(core.journal, id));
-    if (!row) return fail(Errc::kNotFound, "there is no filegroup {}", raw(id));
-    return with_keys(core, id, *row, user);
+    return with_keys(core, id, caller.user, caller.key, call);
   }
   ASSIGN(const auto id, find_id(core.journal, name_key(call.name())));
   ASSIGN(const auto row, find_filegroup(core.journal, id.value_or(FilegroupId{})));
   if (!id || !row || row->state != TopState::kLive) {
     return fail(Errc::kNotFound, "there is no share or volume named {}", quote(call.name()));
   }
-  return with_keys(core, *id, *row, user);
+  return with_keys(core, *id, caller.user, caller.key, call);
 }
 
 Result<lhash::ListFilegroupsReply> list_filegroups(Core& core, UserId user,
@@ -195,11 +251,41 @@ Result<lhash::ListFilegroupsReply> list_filegroups(Core& core, UserId user,
     const Access access = core.rules.access(id, user);
     if (access < Access::kRead) return true;
     reply.set_more(reply.filegroups_size() == kFilegroupsPerPage);
-    if (!reply.more()) *reply.add_filegroups() = summarise(core, id, *row, access);
-    return !reply.more();
+    if (reply.more()) return false;
+    ASSIGN(*reply.add_filegroups(), summarise(core, id, *row, access));
+    return true;
   };
   TRY(core.journal.scan(prefix, prefix + call.after_name() + '\x01', visit));
   return reply;
+}
+
+Status finish_move(Amendment& change, const Caller& caller, const lhash::FinishMoveCall& call) {
+  const FilegroupId id{call.filegroup()};
+  ASSIGN(FilegroupRow* const row, change.filegroup(id));
+  if (row->owner != caller.user) return not_the_owner(id);
+  ASSIGN(const auto awaiting, find_id(change.core.journal, key_of(Table::kUnmovedTops, row->top)));
+  if (awaiting == id) {
+    return fail(Errc::kInvalid, "the top inode of {} has yet to move", quote(row->name));
+  }
+  row->source = {};
+  return {};
+}
+
+Result<bool> follow_unmoved_top(Journal& journal, const InodeChange& change, Batch& batch) {
+  const std::string key = key_of(Table::kUnmovedTops, change.inode);
+  ASSIGN(const auto id, find_id(journal, key));
+  if (!id) return false;
+  batch.erase(key);
+  if (*id == change.filegroup) return true;
+  ASSIGN(FilegroupRow row, read_filegroup(journal, *id));
+  abandon_filegroup(row, batch);
+  batch.put(key_of(Table::kFilegroups, *id), encode_row(row));
+  return true;
+}
+
+void abandon_filegroup(FilegroupRow& row, Batch& batch) {
+  if (std::exchange(row.state, TopState::kGone) != TopState::kGone) batch.erase(name_key(row.name));
+  row.source = {};
 }
 
 Status follow_top_inode(MountId mount, const InodeChange& change, FilegroupRow row, Batch& batch) {

@@ -19,12 +19,13 @@ void lapse(Core& core, Mount& mount) {
   disconnect(core, mount);
   mount.lapsed = true;
   if (mount.row.standing == Standing::kRunning) mount.row.standing = Standing::kLapsed;
+  core.changed.notify_all();
 }
 
 }  // namespace
 
 LeaseTimer::LeaseTimer(Core& core)
-    : core_(core), last_tick_(core.env.clock.now()), thread_([this] { run(); }) {}
+    : core_(core), last_tick_(core.env.clock.now()), recalls_(core), thread_([this] { run(); }) {}
 
 LeaseTimer::~LeaseTimer() {
   {
@@ -39,7 +40,11 @@ void LeaseTimer::run() {
   std::unique_lock lock(core_.mutex);
   while (!stopping_) {
     const Instant now = core_.env.clock.now();
-    if (now - last_tick_ > core_.config.lease / 2) forgive_stall(now);
+    if (now - last_tick_ > core_.config.lease / 2) {
+      forgive_stall(now);
+    } else {
+      recalls_.tick(now - last_tick_);
+    }
     last_tick_ = now;
     tick(lock, now);
     if (!stopping_) core_.env.clock.wait_until(stop_, lock, next_tick(now));
@@ -81,6 +86,11 @@ void LeaseTimer::tick(std::unique_lock<std::mutex>& lock, Instant now) {
     if (!mount->lapsed || mount->retired) continue;
     core_.locks.set_presence(mount->id, Presence::kLapsed);
     core_.ranges.set_lapsed(mount->id, true);
+    if (mount->key_ended && !mount->busy) {
+      core_.locks.drop_mount(mount->id);
+      core_.ranges.drop_mount(mount->id);
+    }
+    if (std::exchange(mount->cut_off, false)) core_.changed.notify_all();
   }
   deliver(core_);
   for (const auto& mount : overdue) stop_awaiting(core_, mount->id);

@@ -6,12 +6,13 @@
 #include <vector>
 
 #include "lhashd/core.h"
+#include "lhashd/recall_watch.h"
 
 namespace safius::lhashd {
 
-// A thread that lapses leases and bounds the grace period, until it is destroyed. It looks at the
-// clock at least every eighth of a lease, and takes a gap of over half a lease to mean that lhashd
-// itself was stopped.
+// A thread that lapses leases and bounds recalls and the grace period, until it is destroyed. It
+// looks at the clock at least every eighth of a lease, and takes a gap of over half a lease to mean
+// that lhashd itself was stopped.
 class LeaseTimer {
  public:
   explicit LeaseTimer(Core& core);
@@ -28,6 +29,7 @@ class LeaseTimer {
   std::condition_variable stop_;
   bool stopping_ = false;  // under Core::mutex
   Instant last_tick_;
+  RecallWatch recalls_;
   std::thread thread_;
 };
 

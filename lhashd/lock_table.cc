@@ -70,6 +70,7 @@ void LockTable::release(MountId mount, InodeNumber inode, LockMode keep, uint64_
   if (found == entries_.end()) return;
   Holder* holder = find_holder(found->second, mount);
   if (holder == nullptr || holder->ticket != ticket) return;
+  if (keep < holder->mode) holder->spell = ++last_spell_;
   holder->mode = std::min(holder->mode, keep);
   remove_holders(found->second, inode, [](const Holder& h) { return h.mode == LockMode::kNone; });
   settle(inode);
@@ -113,8 +114,8 @@ bool LockTable::reclaim(const LockRequest& claim, bool may_add) {
   if (entry.pinned || std::any_of(entry.holders.begin(), entry.holders.end(), against)) {
     return false;
   }
-  add_holder(entry, claim.mount, claim.inode) = {
-      .mount = claim.mount, .mode = claim.mode, .hold = claim.hold};
+  Holder& holder = add_holder(entry, claim.mount, claim.inode);
+  holder = {.mount = claim.mount, .mode = claim.mode, .hold = claim.hold, .spell = holder.spell};
   settle(claim.inode);
   return true;
 }
@@ -176,6 +177,35 @@ std::optional<LockTable::Holding> LockTable::holder_of(InodeNumber inode) const 
   return best;
 }
 
+std::vector<LockTable::Tenure> LockTable::tenures_of(MountId mount) const {
+  std::vector<Tenure> tenures;
+  const auto found = mounts_.find(mount);
+  if (found == mounts_.end()) return tenures;
+  for (const InodeNumber inode : found->second.held) {
+    for (const Holder& h : entries_.at(inode).holders) {
+      if (h.mount == mount) tenures.push_back({mount, inode, h.mode, h.ticket, h.spell});
+    }
+  }
+  return tenures;
+}
+
+std::vector<LockTable::Tenure> LockTable::obstructions() const {
+  std::vector<Tenure> tenures;
+  for (const InodeNumber inode : contended_) {
+    const Entry& entry = entries_.at(inode);
+    for (const Holder& h : entry.holders) {
+      const auto is_blocked = [&](const LockRequest& request) {
+        return stands_against(h, request);
+      };
+      if (presence_of(h.mount) != Presence::kLapsed &&
+          std::any_of(entry.queue.begin(), entry.queue.end(), is_blocked)) {
+        tenures.push_back({h.mount, inode, h.mode, h.ticket, h.spell});
+      }
+    }
+  }
+  return tenures;
+}
+
 size_t LockTable::held_count(MountId mount) const {
   const auto found = mounts_.find(mount);
   return found == mounts_.end() ? 0 : found->second.held.size();
@@ -201,7 +231,7 @@ LockTable::Holder* LockTable::find_holder(Entry& entry, MountId mount) {
 LockTable::Holder& LockTable::add_holder(Entry& entry, MountId mount, InodeNumber inode) {
   if (Holder* holder = find_holder(entry, mount)) return *holder;
   mounts_[mount].held.insert(inode);
-  return entry.holders.emplace_back(Holder{.mount = mount});
+  return entry.holders.emplace_back(Holder{.mount = mount, .spell = ++last_spell_});
 }
 
 std::optional<LockAnswer> LockTable::refusal_by_hold(const Entry& entry,
@@ -229,7 +259,8 @@ LockAnswer LockTable::grant(Entry& entry, const LockRequest& request) {
   holder = {.mount = request.mount,
             .mode = std::max(holder.mode, request.mode),
             .hold = holder.hold || request.hold,
-            .ticket = ++last_ticket_};
+            .ticket = ++last_ticket_,
+            .spell = holder.spell};
   return {.outcome = Outcome::kGranted, .ticket = holder.ticket};
 }
 

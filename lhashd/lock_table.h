@@ -54,6 +54,14 @@ class LockTable {
     LockMode mode = LockMode::kNone;
   };
 
+  struct Tenure {
+    MountId mount{};
+    InodeNumber inode{};
+    LockMode mode = LockMode::kNone;
+    uint64_t ticket = 0;
+    uint64_t spell = 0;  // changes when the lock is gained or weakened, and at no other time
+  };
+
   // Never waits or recalls. `despite_pause` is for a lock that no other mount can claim.
   LockAnswer try_lock(const LockRequest& request, bool despite_pause = false);
   // Queues a request that try_lock() found contended. An Answered event ends the wait.
@@ -94,6 +102,9 @@ class LockTable {
   LockMode mode_of(MountId mount, InodeNumber inode) const;
   // One holder that has not lapsed, with a hold if there is any.
   std::optional<Holding> holder_of(InodeNumber inode) const;
+  std::vector<Tenure> tenures_of(MountId mount) const;
+  // The locks of mounts that have not lapsed that stand against a waiting request.
+  std::vector<Tenure> obstructions() const;
   size_t held_count(MountId mount) const;
   size_t waiting_count(MountId mount) const;
   size_t inode_count() const { return entries_.size(); }
@@ -106,6 +117,7 @@ class LockTable {
     bool hold = false;
     bool claimed = true;
     uint64_t ticket = 0;
+    uint64_t spell = 0;
   };
   struct Entry {
     std::vector<Holder> holders;
@@ -138,6 +150,7 @@ class LockTable {
   std::unordered_map<MountId, MountLocks> mounts_;
   std::vector<Event> events_;
   uint64_t last_ticket_ = 0;
+  uint64_t last_spell_ = 0;
   bool paused_ = false;
 };
 

@@ -41,7 +41,7 @@ void post(Core& core, const LockTable::Answered& event) {
   const Mount& mount = core.mounts.at(request.mount);
   Result<Eligibility> found = Eligibility{.outcome = LockReply::GRANTED};
   if (answer.outcome == Outcome::kGranted) {
-    found = look_up(core, mount, request.inode, request.mode);
+    found = judge(core, mount, request, Gravity::kMinor);
     if (!found || found->outcome != LockReply::GRANTED) {
       core.locks.release(mount.id, request.inode, LockMode::kNone, answer.ticket);
     }
@@ -86,8 +86,10 @@ Status answer_lock_call(Core& core, const Mount& mount, uint32_t id, const lhash
                         LockMode mode) {
   // Every read comes first, so that a failed call has taken no lock.
   std::vector<Eligibility> rows;
+  const Gravity gravity = mode == LockMode::kExclusive ? Gravity::kGrave : Gravity::kMinor;
   for (const uint64_t inode : call.inodes()) {
-    ASSIGN(rows.emplace_back(), look_up(core, mount, InodeNumber{inode}, mode));
+    const LockRequest request{mount.id, InodeNumber{inode}, mode, call.hold()};
+    ASSIGN(rows.emplace_back(), judge(core, mount, request, gravity));
   }
   LockReply reply;
   size_t names = 0;
@@ -172,7 +174,9 @@ Status lock_range(Core& core, Connection& connection, uint32_t id,
   ASSIGN(parsed.lock, parse_range(mount->id, call.lock()));
   ASSIGN(parsed.action, parse_action(call.action()));
   const bool unlocks = parsed.lock.mode == LockMode::kNone;
-  if (!unlocks) TRY(check_range_access(core, *mount, parsed.inode));
+  const bool tests = parsed.action == RangeTable::Action::kTest;
+  const LockMode needed = tests ? LockMode::kShared : parsed.lock.mode;
+  if (!unlocks) TRY(check_range_access(core, *mount, parsed.inode, needed));
   if (core.grace.active && (!unlocks || core.grace.range_calls.contains(mount->id))) {
     std::vector<RangeCall>& waiting = core.grace.range_calls[mount->id];
     if (waiting.size() >= kMaxLocksPerMessage) {
@@ -212,21 +216,54 @@ Result<Eligibility> look_up(Core& core, const Mount& mount, InodeNumber inode, L
   if (is_rename_lock(inode)) {
     const FilegroupId filegroup{static_cast<uint32_t>(raw(inode))};
     const bool writes = core.rules.access(filegroup, mount.row.user) >= Access::kWrite;
-    return Eligibility{.outcome = writes ? LockReply::GRANTED : LockReply::DENIED};
+    return Eligibility{writes ? LockReply::GRANTED : LockReply::DENIED,
+                       {.idata = {.filegroup = filegroup}}};
   }
   ASSIGN(const auto row, find_row<InodeRow>(core.journal, key_of(Table::kInodes, inode)));
   if (!row || (row->orphan_of != MountId{} && row->orphan_of != mount.id)) return Eligibility{};
   const Access needed = mode == LockMode::kExclusive ? Access::kWrite : Access::kRead;
-  if (core.rules.access(row->idata.filegroup, mount.row.user) < needed) {
-    return Eligibility{.outcome = LockReply::DENIED};
-  }
-  return Eligibility{LockReply::GRANTED, *row};
+  const bool allowed = core.rules.access(row->idata.filegroup, mount.row.user) >= needed;
+  return Eligibility{allowed ? LockReply::GRANTED : LockReply::DENIED, *row};
 }
 
-Status check_range_access(Core& core, const Mount& mount, InodeNumber inode) {
-  ASSIGN(const Eligibility found, look_up(core, mount, inode, LockMode::kShared));
+Result<Eligibility> judge(Core& core, const Mount& mount, const LockRequest& request,
+                          Gravity gravity) {
+  ASSIGN(Eligibility found, look_up(core, mount, request.inode, request.mode));
+  const FilegroupId id = found.row.idata.filegroup;
   if (found.outcome == LockReply::DENIED) {
-    return fail(Errc::kDenied, "{} may not read inode {:#x}", mount.user_name, raw(inode));
+    const bool writes = request.mode == LockMode::kExclusive || is_rename_lock(request.inode);
+    core.incidents.record(mount.row.key, gravity,
+                          fmt::format("asked for a lock in filegroup {} without {} access", raw(id),
+                                      writes ? "write" : "read"));
+  }
+  if (found.outcome != LockReply::GRANTED || !request.hold) return found;
+  ASSIGN(const auto row, find_row<FilegroupRow>(core.journal, key_of(Table::kFilegroups, id)));
+  if (row && row->kind == lhash::VOLUME && row->top == request.inode) return found;
+  core.incidents.record(
+      mount.row.key, Gravity::kGrave,
+      fmt::format("asked to hold a lock in filegroup {} that is not a volume's", raw(id)));
+  found.outcome = LockReply::DENIED;
+  return found;
+}
+
+Status drop_forbidden_locks(Core& core, const Mount& mount) {
+  for (const LockTable::Tenure& held : core.locks.tenures_of(mount.id)) {
+    ASSIGN(const Eligibility found, look_up(core, mount, held.inode, held.mode));
+    if (found.outcome != LockReply::DENIED) continue;
+    core.locks.release(mount.id, held.inode, LockMode::kNone, held.ticket);
+  }
+  for (const auto& [inode, mode] : core.ranges.modes_of(mount.id)) {
+    ASSIGN(const Eligibility found, look_up(core, mount, inode, mode));
+    if (found.outcome == LockReply::DENIED) core.ranges.refuse(mount.id, inode);
+  }
+  return {};
+}
+
+Status check_range_access(Core& core, const Mount& mount, InodeNumber inode, LockMode mode) {
+  ASSIGN(const Eligibility found, look_up(core, mount, inode, mode));
+  if (found.outcome == LockReply::DENIED) {
+    return fail(Errc::kDenied, "{} may not {} filegroup {}; ask its owner", mount.user_name,
+                mode == LockMode::kExclusive ? "write to" : "read", raw(found.row.idata.filegroup));
   }
   // A mount's own new inode need not be committed yet.
   if (found.outcome == LockReply::ABSENT && creator_of(inode) != mount.id) {

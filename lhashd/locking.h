@@ -23,11 +23,16 @@ void answer_range_call(Core& core, const Mount& mount, const RangeCall& call);
 // What the i-tbl and the rules say to a request.
 struct Eligibility {
   lhash::LockReply::Outcome outcome = lhash::LockReply::ABSENT;  // or GRANTED or DENIED
-  InodeRow row;                                                  // all zeros for a rename lock
+  InodeRow row;  // for a rename lock, all zeros but the filegroup
 };
 Result<Eligibility> look_up(Core& core, const Mount& mount, InodeNumber inode, LockMode mode);
-// kStale or kDenied unless the mount may set advisory locks on the inode.
-Status check_range_access(Core& core, const Mount& mount, InodeNumber inode);
+// The same for a lock that the mount asks for or claims. It records a refusal as an incident.
+Result<Eligibility> judge(Core& core, const Mount& mount, const LockRequest& request,
+                          Gravity gravity);
+// kStale or kDenied unless the mount may set advisory locks of this mode on the inode.
+Status check_range_access(Core& core, const Mount& mount, InodeNumber inode, LockMode mode);
+// Takes away the locks of both kinds that the mount's user no longer has the access for.
+Status drop_forbidden_locks(Core& core, const Mount& mount);
 
 Result<LockMode> parse_mode(uint32_t mode);
 Result<RangeLock> parse_range(MountId mount, const lhash::RangeLock& message);

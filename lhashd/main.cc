@@ -31,6 +31,8 @@ class Program {
     options_.endpoints("storaged", &storaged_, "where storaged listens; may be repeated");
     options_.hex("storaged-key", storaged_key_.span(), "storaged's public key");
     options_.duration("lease", &lease_, "how long a silent fileserver keeps its locks");
+    options_.duration("recall-timeout", &recall_timeout_,
+                      "how long a fileserver may keep a lock that others wait for; 0 for 4 leases");
     options_.path("pid-file", &pid_file_, "write the process id here");
     options_.path("log-file", &log_file_, "log here and not to standard error");
     options_.text("log-level", &log_level_, "debug, info, warning or error");
@@ -51,6 +53,7 @@ class Program {
     ASSIGN(const log::Level level, log::parse_level(log_level_));
     log::set_level(level);
     TRY(check_lease(lease_));
+    if (recall_timeout_ != Duration()) TRY(check_recall_timeout(recall_timeout_));
     TRY(options_.require({"site", "key-file", "state-dir"}));
     if (init_) return options_.require({"admin-key", "admin-wrapping-key"});
     return options_.require({"listen", "storaged", "storaged-key"});
@@ -79,7 +82,8 @@ class Program {
  private:
   Result<Config> make_config() const {
     ASSIGN(const Identity identity, Identity::load(system_disk(), key_file_));
-    return Config{site_, identity, state_dir_, listen_, storaged_, storaged_key_, lease_};
+    return Config{site_,     identity,      state_dir_, listen_,
+                  storaged_, storaged_key_, lease_,     recall_timeout_};
   }
 
   Status serve() const {
@@ -105,6 +109,7 @@ class Program {
   std::vector<Endpoint> storaged_;
   PublicKey storaged_key_;
   Duration lease_ = kDefaultLease;
+  Duration recall_timeout_{};
   std::string pid_file_;
   std::string log_file_;
   std::string log_level_ = "info";

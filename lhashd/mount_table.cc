@@ -26,6 +26,22 @@ std::shared_ptr<Mount> MountTable::find(const Nonce& nonce) const {
   return found == by_nonce_.end() ? nullptr : found->second;
 }
 
+std::vector<std::shared_ptr<Mount>> MountTable::of_user(UserId user) const {
+  std::vector<std::shared_ptr<Mount>> mounts;
+  if (const auto found = by_user_.find(user); found != by_user_.end()) {
+    for (const MountId id : found->second) mounts.push_back(by_id_.at(id));
+  }
+  return mounts;
+}
+
+uint32_t MountTable::count_running(UserId user, const PublicKey& key) const {
+  uint32_t count = 0;
+  for (const auto& mount : of_user(user)) {
+    if (mount->row.key == key && !mount->lapsed) ++count;
+  }
+  return count;
+}
+
 Tally MountTable::tally() const {
   Tally sum = totals_.retired;
   for (const auto& [id, mount] : by_id_) sum.add(mount->progress.tally);
@@ -34,7 +50,7 @@ Tally MountTable::tally() const {
 
 Result<std::shared_ptr<Mount>> MountTable::add(const Nonce& nonce, const PublicKey& key,
                                                UserId user) {
-  if (count_by_user_[user] >= kMaxMountsPerUser) {
+  if (by_user_[user].size() >= kMaxMountsPerUser) {
     return fail(Errc::kLimit,
                 "a user may have at most {} mounts; recover the dead ones with `safius-admin gc`",
                 kMaxMountsPerUser);
@@ -90,7 +106,7 @@ Status MountTable::persist(std::unique_lock<std::mutex>& lock) {
 }
 
 void MountTable::forget(const Mount& mount) {
-  --count_by_user_[mount.row.user];
+  by_user_[mount.row.user].erase(mount.id);
   changed_rows_.erase(mount.id);
   by_nonce_.erase(mount.row.nonce);
   by_id_.erase(mount.id);
@@ -104,7 +120,7 @@ Result<std::shared_ptr<Mount>> MountTable::insert(MountId id, MountRow row) {
   mount->user_name = std::move(user.name);
   by_id_[id] = mount;
   by_nonce_[mount->row.nonce] = mount;
-  ++count_by_user_[mount->row.user];
+  by_user_[mount->row.user].insert(id);
   return mount;
 }
 

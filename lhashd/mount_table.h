@@ -8,14 +8,16 @@
 #include <set>
 #include <string>
 #include <unordered_map>
+#include <vector>
 
 #include "common/wire/rpc_server.h"
 #include "lhashd/tables.h"
 
 namespace safius::lhashd {
 
-// One run of one fileserver. Core::mutex guards it. `id`, `user_name` and the row's nonce, key and
-// user never change, and `progress` changes only in the hands of whoever set `busy`.
+// One run of one fileserver. Core::mutex guards it. `id`, `user_name` and the row's nonce and
+// user never change, and `progress` and the row's key change only in the hands of whoever set
+// `busy`.
 struct Mount {
   MountId id{};
   MountRow row;  // as it is to be written
@@ -24,11 +26,17 @@ struct Mount {
 
   std::shared_ptr<ClientLink> link;  // null while it is not connected
   Instant expires{};
+  Duration lease{};                  // as its last ATTACH was told
+  uint64_t key_expires_seconds = 0;  // 0 if never
   uint64_t renewals = 0;
+  uint64_t attachments = 0;
   bool lapsed = true;
   bool busy = false;       // one attach, commit, deposit, creation or retirement runs at a time
   bool attaching = false;  // it cannot lapse meanwhile
   bool retired = false;
+  bool key_ended = false;    // since it last attached
+  bool lost_access = false;  // likewise
+  bool cut_off = false;      // it may not resume before it has lapsed
 
   bool locks_known = false;    // the lock table has had all its locks since lhashd started
   bool reclaimed = false;      // on this connection
@@ -46,6 +54,9 @@ class MountTable {
   const std::map<MountId, std::shared_ptr<Mount>>& all() const { return by_id_; }
   Mount& at(MountId id) const { return *by_id_.at(id); }
   std::shared_ptr<Mount> find(const Nonce& nonce) const;
+  std::vector<std::shared_ptr<Mount>> of_user(UserId user) const;
+  // How many with this key have a lease that may be running.
+  uint32_t count_running(UserId user, const PublicKey& key) const;
   Tally tally() const;
 
   // None of these changes is durable before persist().
@@ -68,7 +79,7 @@ class MountTable {
   TotalsRow totals_;
   std::map<MountId, std::shared_ptr<Mount>> by_id_;
   std::unordered_map<Nonce, std::shared_ptr<Mount>> by_nonce_;
-  std::map<UserId, size_t> count_by_user_;
+  std::map<UserId, std::set<MountId>> by_user_;
   std::set<MountId> changed_rows_;
   bool persisting_ = false;
 };

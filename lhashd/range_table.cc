@@ -121,6 +121,16 @@ bool RangeTable::finish_reclaim(MountId mount) {
   return own.lost.empty();
 }
 
+std::map<InodeNumber, LockMode> RangeTable::modes_of(MountId mount) {
+  std::map<InodeNumber, LockMode> modes;
+  for (const auto& [inode, count] : mounts_[mount].counts) {
+    for (const RangeLock& held : entries_[inode].locks.all()) {
+      if (held.mount == mount) modes[inode] = std::max(modes[inode], held.mode);
+    }
+  }
+  return modes;
+}
+
 // Leaves out the locks of lapsed mounts.
 std::vector<RangeLock> RangeTable::blockers(const Entry& entry, const RangeLock& wanted) const {
   std::vector<RangeLock> found;

@@ -36,6 +36,9 @@ class RangeTable {
   void refuse(MountId mount, InodeNumber inode);
   bool finish_reclaim(MountId mount);
 
+  // The strongest mode that the mount has on each inode.
+  std::map<InodeNumber, LockMode> modes_of(MountId mount);
+
   std::set<Wakeup> take_wakeups() { return std::exchange(wakeups_, {}); }
 
  private:

@@ -33,12 +33,13 @@ Status check_claims(const lhash::ReclaimCall& call) {
 Result<bool> claim_inode(Core& core, const Mount& mount, const lhash::ReclaimCall::Claim& claim) {
   const LockRequest request{mount.id, InodeNumber{claim.inode()},
                             static_cast<LockMode>(claim.mode()), claim.hold()};
+  ASSIGN(const Eligibility found, judge(core, mount, request, Gravity::kMinor));
+  if (found.outcome == lhash::LockReply::DENIED) return false;
   if (mount.locks_known) return core.locks.reclaim(request, false);
   if (core.locks.held_count(mount.id) >= kMaxLocksPerMount &&
       core.locks.mode_of(mount.id, request.inode) == LockMode::kNone) {
     return too_many_locks();
   }
-  ASSIGN(const Eligibility found, look_up(core, mount, request.inode, request.mode));
   const bool unmoved =
       is_rename_lock(request.inode) || Address::parse(claim.address()) == found.row.idata.address;
   return found.outcome == lhash::LockReply::GRANTED && unmoved && core.locks.reclaim(request, true);
@@ -47,7 +48,7 @@ Result<bool> claim_inode(Core& core, const Mount& mount, const lhash::ReclaimCal
 Result<bool> claim_range(Core& core, const Mount& mount, const lhash::RangeLock& claim) {
   const InodeNumber inode{claim.inode()};
   ASSIGN(const RangeLock range, parse_range(mount.id, claim));
-  const Status allowed = check_range_access(core, mount, inode);
+  const Status allowed = check_range_access(core, mount, inode, range.mode);
   // Locks on a file that was removed meanwhile guard nothing, but its users still unlock them.
   if (allowed || allowed.error().code == Errc::kStale) return core.ranges.reclaim(inode, range);
   if (allowed.error().code != Errc::kDenied) return Failure(allowed.error());

@@ -159,6 +159,8 @@ Status RuleSender::send_change(Channel& channel, uint64_t incarnation) {
   Batch batch;
   return evidence_.keep({&link, 1}, batch, [&](uint64_t) {
     batch.put(key_of(Table::kGrantedRules), encode_row(NumberRow{incarnation}));
+    batch.put(key_of(Table::kRuleSequences, incarnation),
+              encode_row(NumberRow{link.grant.sequence}));
   });
 }
 

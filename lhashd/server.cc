@@ -5,9 +5,11 @@
 #include "common/limits.h"
 #include "common/log.h"
 #include "common/text.h"
+#include "lhashd/expiry.h"
 #include "lhashd/lease_timer.h"
 #include "lhashd/level_journal.h"
 #include "lhashd/reclaim.h"
+#include "lhashd/roster.h"
 #include "lhashd/session.h"
 
 namespace safius::lhashd {
@@ -50,6 +52,7 @@ struct Run {
   std::unique_ptr<Core> core;
   std::unique_ptr<LhashService> service;
   std::unique_ptr<LeaseTimer> timer;
+  std::unique_ptr<ExpiryTimer> expiry;
   std::unique_ptr<RpcServer> rpc;
 };
 
@@ -57,6 +60,7 @@ struct Run {
 
 Status initialise(const Env& env, const Config& config, const PublicKey& admin_key,
                   const WrappingKey& admin_wrapping_key) {
+  TRY(check_wrapping_key(env.random, admin_wrapping_key));
   const Credentials self{config.site, config.identity};
   ASSIGN(const auto journal, open_level_journal(env.disk, config.state_dir, true, [] {}));
   ASSIGN(const auto format, journal->get(key_of(Table::kFormat)));
@@ -70,8 +74,14 @@ Status initialise(const Env& env, const Config& config, const PublicKey& admin_k
   batch.put(key_of(Table::kTotals), encode_row(TotalsRow{}));
   batch.put(key_of(Table::kLastFilegroup), encode_row(NumberRow{}));
   batch.put(key_of(Table::kGrantedRules), encode_row(NumberRow{}));
+  const std::string name = "admin";
+  batch.put(key_of(Table::kEnrolment), encode_row(EnrolmentRow{}));
+  batch.put(key_of(Table::kKeys, admin_key),
+            encode_row(KeyRow{.user = kAdministrator, .name = name}));
   batch.put(key_of(Table::kUsers, kAdministrator),
-            encode_row(UserRow{admin_key, admin_wrapping_key, "admin"}));
+            encode_row(UserRow{name, {{admin_key, admin_wrapping_key}}}));
+  batch.put(party_key(PartyKind::kUser, name),
+            encode_row(PartyRow{kAdministrator, admin_key, admin_wrapping_key}));
   RuleBook rules(self, env.clock, *journal);
   return rules.change({RuleEdit::add_signer(admin_key, kAdministrator, 0)}, batch);
 }
@@ -114,6 +124,7 @@ class Server::Impl {
     TRY(core.rules.load());
     TRY(core.evidence.load());
     TRY(core.mounts.load());
+    TRY(core.incidents.start());
     TRY(core.sender.start());
     {
       const std::lock_guard lock(core.mutex);
@@ -121,6 +132,7 @@ class Server::Impl {
     }
     run->service = std::make_unique<LhashService>(core);
     run->timer = std::make_unique<LeaseTimer>(core);
+    run->expiry = std::make_unique<ExpiryTimer>(core);
     const RpcServer::Limits limits{.max_payload_bytes = kMaxLhashPayloadBytes,
                                    .max_parallel_calls = kMaxParallelCalls};
     ASSIGN(run->rpc, RpcServer::start(env_, self_, config_.listen, limits, *run->service));
@@ -170,6 +182,7 @@ class Server::Impl {
 
 Result<std::unique_ptr<Server>> Server::start(const Env& env, const Config& config) {
   TRY(check_lease(config.lease));
+  if (config.recall_timeout != Duration()) TRY(check_recall_timeout(config.recall_timeout));
   auto impl = std::make_unique<Impl>(env, config);
   TRY(impl->start());
   return std::unique_ptr<Server>(new Server(std::move(impl)));

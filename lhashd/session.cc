@@ -2,8 +2,10 @@
 
 #include "lhashd/attachment.h"
 #include "lhashd/committing.h"
+#include "lhashd/expiry.h"
 #include "lhashd/filegroups.h"
 #include "lhashd/locking.h"
+#include "lhashd/people_calls.h"
 #include "lhashd/reclaim.h"
 
 namespace safius::lhashd {
@@ -49,14 +51,95 @@ Result<lhash::StatusReply> report_status(Core& core, UserId user) {
   return reply;
 }
 
+std::string method_name(uint16_t method) {
+  if (lhash::Method_IsValid(method)) return lhash::Method_Name(static_cast<lhash::Method>(method));
+  if (people::Method_IsValid(method))
+    return people::Method_Name(static_cast<people::Method>(method));
+  return fmt::format("method {}", method);
+}
+
+bool may_call(Role role, uint16_t method) {
+  switch (method) {
+    case people::WHO_AM_I:
+      return true;
+    case people::JOIN:
+      return role == Role::kInvite;
+    case people::LIST_DELEGATIONS:
+      return role == Role::kOwn || role == Role::kDelegate || role == Role::kHost;
+    case lhash::GET_FILEGROUP:
+    case lhash::LIST_FILEGROUPS:
+      return role == Role::kOwn || role == Role::kDelegate || role == Role::kRecovery;
+    case people::ADD_KEY:
+    case people::LIST_UNWRAPPED:
+    case people::ADD_WRAPS:
+    case people::PROMOTE_KEY:
+      return role == Role::kOwn || role == Role::kRecovery;
+    case people::INVITE:
+    case people::REMOVE_PARTY:
+    case people::TRUST:
+    case people::REVOKE:
+    case people::SET_MEMBER:
+    case people::END_EPOCH:
+      return role == Role::kOwn;
+    default:
+      return role == Role::kOwn || role == Role::kDelegate;
+  }
+}
+
+// A user who is no member is denied these in the course of honest work.
+bool is_innocent_question(uint16_t method) {
+  return method == lhash::GET_FILEGROUP || method == lhash::RANGE_LOCK ||
+         method == people::LIST_MEMBERS;
+}
+
+Result<people::ListIncidentsReply> list_incidents(Core& core, const Caller& caller,
+                                                  const people::ListIncidentsCall& call) {
+  constexpr size_t kPerPage = 256;
+  people::ListIncidentsReply reply;
+  auto rows = core.incidents.list(caller.user, call.before_number(), kPerPage + 1);
+  reply.set_more(rows.size() > kPerPage);
+  if (reply.more()) rows.pop_back();
+  for (const auto& [number, row] : rows) {
+    people::ListIncidentsReply::Incident& out = *reply.add_incidents();
+    out.set_number(number);
+    out.set_seconds(row.seconds);
+    out.set_user(row.user_name);
+    out.set_host(row.host);
+    out.set_key(row.key.str());
+    out.set_what(row.what);
+    out.set_repeats(row.repeats);
+  }
+  return reply;
+}
+
 class Session final : public ServerSession {
  public:
-  Session(Core& core, std::shared_ptr<ClientLink> link)
-      : core_(core), connection_{std::move(link)} {}
+  Session(Core& core, std::shared_ptr<ClientLink> link, Role role)
+      : core_(core), connection_{std::move(link)}, role_(role) {}
 
   Status handle(const Frame& frame, Turn& turn) override {
+    const bool allowed = may_call(role_, frame.method);
+    Status handled = allowed ? dispatch(frame, turn)
+                             : fail(Errc::kDenied, "{} may not make this call", describe(role_));
+    if (!handled && handled.error().code == Errc::kDenied) {
+      const bool is_minor = allowed && is_innocent_question(frame.method);
+      core_.incidents.record(
+          connection_.link->key(), is_minor ? Gravity::kMinor : Gravity::kGrave,
+          fmt::format("{} was refused: {}", method_name(frame.method), handled.error().message));
+    }
+    return handled;
+  }
+
+  void on_disconnect() override { close_connection(core_, connection_); }
+
+ private:
+  Status dispatch(const Frame& frame, Turn& turn) {
     if ((frame.kind == FrameKind::kNotice) != (frame.method == lhash::RELEASE)) {
       return fail(Errc::kInvalid, "RELEASE is a notice, and every other method is a call");
+    }
+    if (frame.method == lhash::FINISH_MOVE || people::Method_IsValid(frame.method)) {
+      turn.release();
+      return handle_people(frame);
     }
     switch (frame.method) {
       case lhash::ATTACH:
@@ -75,9 +158,80 @@ class Session final : public ServerSession {
     }
   }
 
-  void on_disconnect() override { close_connection(core_, connection_); }
+  Status handle_people(const Frame& frame) {
+    switch (frame.method) {
+      case people::WHO_AM_I:
+        return ask(frame, who_am_i);
+      case people::LIST_PARTIES:
+        return ask(frame, list_parties);
+      case people::LIST_DELEGATIONS:
+        return ask(frame, list_delegations);
+      case people::LIST_UNWRAPPED:
+        return ask(frame, list_unwrapped);
+      case people::LIST_MEMBERS:
+        return ask(frame, list_members);
+      case people::LIST_INCIDENTS:
+        return ask(frame, list_incidents);
+      case people::INVITE:
+        return amend(frame, invite);
+      case people::JOIN:
+        return amend(frame, join);
+      case people::REMOVE_PARTY:
+        return amend(frame, remove_party);
+      case people::TRUST:
+        return amend(frame, trust);
+      case people::REVOKE:
+        return amend(frame, revoke_trust);
+      case people::ADD_KEY:
+        return amend(frame, stage_key);
+      case people::ADD_WRAPS:
+        return amend(frame, add_wraps);
+      case people::PROMOTE_KEY:
+        return amend(frame, promote_key);
+      case people::SET_MEMBER:
+        return amend(frame, set_member);
+      case people::END_EPOCH:
+        return amend(frame, end_epoch);
+      case people::START_EPOCH:
+        return amend<people::StartEpochCall>(
+            frame, [&](Amendment& change, const Caller& caller, const auto& call) {
+              return start_epoch(change, caller, call, frame.payload.view());
+            });
+      case lhash::FINISH_MOVE:
+        return amend(frame, finish_move);
+      default:
+        return fail(Errc::kUnsupported, "lhashd has no method {}", frame.method);
+    }
+  }
 
- private:
+  template <typename Call, typename Reply>
+  Status ask(const Frame& frame, Result<Reply> (*handler)(Core&, const Caller&, const Call&)) {
+    ASSIGN(const auto call, header_of<Call>(frame));
+    ASSIGN(const Caller caller, identify(core_, connection_.link->key()));
+    return answer(frame, handler(core_, caller, call));
+  }
+
+  template <typename Call, typename Outcome>
+  Status amend(const Frame& frame, Outcome (*handler)(Amendment&, const Caller&, const Call&)) {
+    return amend<Call>(frame, [handler](Amendment& change, const Caller& caller, const Call& call) {
+      return handler(change, caller, call);
+    });
+  }
+
+  template <typename Call, typename Handler>
+  Status amend(const Frame& frame, const Handler& handler) {
+    ASSIGN(const auto call, header_of<Call>(frame));
+    ASSIGN(auto lock, begin_amending(core_));
+    ASSIGN(const Caller caller, identify(core_, connection_.link->key()));
+    Amendment change(core_);
+    const auto outcome = handler(change, caller, call);
+    TRY(outcome);
+    ASSIGN(const Barrier barrier, change.apply(&connection_));
+    lock.unlock();
+    TRY(barrier.await(core_, connection_));
+    return answer(frame, outcome);
+  }
+
   // Calls that sync or wait keep their order among themselves, and let the others pass.
   Status handle_in_slow_lane(const Frame& frame, Turn& turn) {
     const uint64_t place = slow_arrivals_++;
@@ -107,21 +261,19 @@ class Session final : public ServerSession {
         return create_filegroup(core_, connection_, frame.id, call);
       }
       case lhash::COMMIT:
-        return acknowledge(frame, commit(core_, connection_, frame.payload.view()));
+        return answer(frame, commit(core_, connection_, frame.payload.view()));
       case lhash::DEPOSIT:
-        return acknowledge(frame, deposit(core_, connection_, frame.payload.view()));
+        return answer(frame, deposit(core_, connection_, frame.payload.view()));
       default:
-        return acknowledge(frame, retire(core_, connection_));
+        return answer(frame, retire(core_, connection_));
     }
   }
 
   Status handle_query(const Frame& frame) {
-    ASSIGN(const UserId user, core_.rules.user_of(connection_.link->key()));
+    if (frame.method == lhash::GET_FILEGROUP) return ask(frame, get_filegroup);
+    ASSIGN(const Caller caller, identify(core_, connection_.link->key()));
+    const UserId user = caller.user;
     if (frame.method == lhash::STATUS) return answer(frame, report_status(core_, user));
-    if (frame.method == lhash::GET_FILEGROUP) {
-      ASSIGN(const auto call, header_of<lhash::GetFilegroupCall>(frame));
-      return answer(frame, get_filegroup(core_, user, call));
-    }
     ASSIGN(const auto call, header_of<lhash::ListFilegroupsCall>(frame));
     return answer(frame, list_filegroups(core_, user, call));
   }
@@ -129,7 +281,7 @@ class Session final : public ServerSession {
   Status handle_quick(const Frame& frame) {
     switch (frame.method) {
       case lhash::RENEW:
-        return acknowledge(frame, renew(core_, connection_));
+        return answer(frame, renew(core_, connection_));
       case lhash::LOCK: {
         ASSIGN(const auto call, header_of<lhash::LockCall>(frame));
         return lock_inodes(core_, connection_, frame.id, call);
@@ -154,7 +306,7 @@ class Session final : public ServerSession {
     return {};
   }
 
-  Status acknowledge(const Frame& frame, const Status& status) {
+  Status answer(const Frame& frame, const Status& status) {
     TRY(status);
     connection_.link->post_reply(frame.method, frame.id, lhash::Empty());
     return {};
@@ -162,6 +314,7 @@ class Session final : public ServerSession {
 
   Core& core_;
   Connection connection_;
+  const Role role_;
   uint64_t slow_arrivals_ = 0;  // guarded by the turn
   std::mutex lane_mutex_;
   std::condition_variable lane_moved_;
@@ -171,12 +324,21 @@ class Session final : public ServerSession {
 }  // namespace
 
 Status LhashService::admit(const PublicKey& key) {
-  TRY(core_.rules.user_of(key));
-  return {};
+  const Result<Caller> caller = identify(core_, key);
+  if (caller) return {};
+  if (caller.error().code == Errc::kDenied) {
+    ASSIGN(const auto row, find_row<KeyRow>(core_.journal, key_of(Table::kKeys, key)));
+    const bool had_rights = row && row->role != Role::kInvite && row->state != KeyState::kStaged;
+    core_.incidents.record(key, had_rights ? Gravity::kGrave : Gravity::kMinor,
+                           "a connection was refused: " + caller.error().message);
+  }
+  return Failure(caller.error());
 }
 
 std::unique_ptr<ServerSession> LhashService::open_session(std::shared_ptr<ClientLink> link) {
-  return std::make_unique<Session>(core_, std::move(link));
+  const auto row = read_row<KeyRow>(core_.journal, key_of(Table::kKeys, link->key()));
+  if (!row) return nullptr;
+  return std::make_unique<Session>(core_, std::move(link), row->role);
 }
 
 }  // namespace safius::lhashd

@@ -7,7 +7,8 @@
 
 namespace safius::lhashd {
 
-// Admits the keys that act for a user, and hands each frame of lhash.proto to its handler.
+// Admits the keys that have a role, hands each frame of lhash.proto and people.proto to its
+// handler, and records what is denied as an incident.
 class LhashService final : public Service {
  public:
   explicit LhashService(Core& core) : core_(core) {}

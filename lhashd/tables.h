@@ -4,15 +4,17 @@
 #include <optional>
 #include <string>
 #include <string_view>
+#include <vector>
 
 #include "common/codec.h"
 #include "common/ids.h"
+#include "common/ledger/rules.h"
 #include "lhashd/journal.h"
 
 // The keys and rows of the journal. docs/lhashd.md has the same layouts as tables.
 namespace safius::lhashd {
 
-inline constexpr uint16_t kStateVersion = 1;
+inline constexpr uint16_t kStateVersion = 2;
 
 // The first byte of a key. The comments give the rest of the key, then the value.
 enum class Table : uint8_t {
@@ -20,13 +22,30 @@ enum class Table : uint8_t {
   kTotals = 'T',         // TotalsRow
   kLastFilegroup = 'N',  // NumberRow
   kGrantedRules = 'G',   // NumberRow
+  kEnrolment = 'U',      // EnrolmentRow
+  kKeys = 'k',           // public key: KeyRow
   kUsers = 'u',          // user: UserRow
+  kParties = 'a',        // kind, name: PartyRow
+  kFormerParties = 'A',  // kind, name: FormerPartyRow
+  kInvitedHosts = 'h',   // user, host's name: nothing
+  kDelegations = 'd',    // user, host's name: DelegationRow
+  kTrusters = 'D',       // host's name, a zero byte, user's name: NumberRow, the user
+  kFormerTrust = 'q',    // user, host's name: nothing
+  kExpiries = 'e',       // time, delegate key: nothing
+  kIncidents = 'I',      // number: IncidentRow
   kFilegroups = 'f',     // filegroup: FilegroupRow
   kNames = 'n',          // name: NumberRow, the filegroup
-  kMembers = 'w',        // filegroup, user: MemberRow
+  kMembers = 'w',        // filegroup, user: nothing
+  kFilegroupsOf = 'b',   // user, filegroup: nothing
+  kWraps = 'y',          // filegroup, recipient's key: WrapRow
+  kEpochs = 'z',         // filegroup, epoch: EpochRow
+  kFormerWriters = 'l',  // user, filegroup: NumberRow, the rule change that ended the right
+  kUnmovedTops = 'j',    // inode: NumberRow, the share whose top inode it is to be
   kMemberships = 'v',    // user, name, a zero byte, filegroup: NumberRow, the filegroup
   kTopless = 'p',        // mount, top inode: NumberRow, the filegroup
   kRuleChanges = 'x',    // incarnation: the signed change
+  kPendingEdits = 'P',   // place: EditsRow
+  kRuleSequences = 's',  // incarnation: NumberRow, the sequence number of its grant
   kInodes = 'i',         // inode: InodeRow
   kMounts = 'm',         // mount: MountRow
   kProgress = 't',       // mount: ProgressRow
@@ -44,11 +63,30 @@ std::string key_of(Table table, Parts... parts) {
   return writer.take();
 }
 
+inline std::string key_with_name(std::string prefix, std::string_view name) {
+  prefix.append(name);
+  return prefix;
+}
+
 // The number that a key ends with.
 template <typename T>
 T last_part_of(std::string_view key) {
   return ByteReader(key.substr(key.size() - std::min(key.size(), sizeof(T)))).get<T>();
 }
+
+// The last parts of all keys that start with `prefix`.
+template <typename T>
+Result<std::vector<T>> last_parts_under(Journal& journal, const std::string& prefix) {
+  std::vector<T> parts;
+  TRY(journal.scan(prefix, prefix, [&](std::string_view key, std::string_view) {
+    parts.push_back(last_part_of<T>(key));
+    return true;
+  }));
+  return parts;
+}
+
+// What follows `prefix` in each key that starts with it.
+Result<std::vector<std::string>> names_under(Journal& journal, const std::string& prefix);
 
 struct FormatRow {
   uint16_t version = kStateVersion;
@@ -87,13 +125,110 @@ struct TotalsRow {
   static TotalsRow read_from(ByteReader& reader);
 };
 
-struct UserRow {
-  PublicKey key;
-  WrappingKey wrapping_key;
-  std::string name;
+struct EnrolmentRow {
+  UserId last_user = kAdministrator;
+  uint32_t invited_users = 0;  // who have not joined
 
   void write_to(ByteWriter& writer) const;
+  static EnrolmentRow read_from(ByteReader& reader);
+};
+
+// These two have the numbers of people.proto.
+enum class Role : uint8_t { kOwn = 0, kDelegate = 1, kRecovery = 2, kHost = 3, kInvite = 4 };
+enum class PartyKind : uint8_t { kUser = 0, kHost = 1 };
+
+enum class KeyState : uint8_t {
+  kLive = 1,
+  kStaged = 2,
+  kUsed = 3,  // an invite
+  kRevoked = 4,
+  kExpired = 5,
+  kRemoved = 6,
+  kReplaced = 7,
+};
+
+// Never erased, so that no key is enrolled twice. Its role never changes.
+struct KeyRow {
+  Role role = Role::kOwn;
+  KeyState state = KeyState::kLive;
+  UserId user{};                      // for a host and its invite, the user who invited it
+  PartyKind kind = PartyKind::kUser;  // of the party in `name`
+  uint64_t expires_seconds = 0;       // of a delegate or an invite
+  std::string name;                   // of its party; for a delegate, of the host
+
+  void write_to(ByteWriter& writer) const;
+  static KeyRow read_from(ByteReader& reader);
+};
+
+struct Recipient {
+  PublicKey key;
+  WrappingKey wrapping_key;
+  Role role = Role::kOwn;
+  KeyState state = KeyState::kLive;  // or kStaged
+};
+
+// Stays, with no recipients, after the user is removed.
+struct UserRow {
+  std::string name;
+  std::vector<Recipient> recipients;
+
+  const Recipient* find(Role role, KeyState state = KeyState::kLive) const;
+  const Recipient* find(const PublicKey& key) const;
+  void write_to(ByteWriter& writer) const;
   static UserRow read_from(ByteReader& reader);
+};
+
+struct PartyRow {
+  UserId user{};  // for a host, the user who invited it
+  PublicKey key;  // zeros until it has joined
+  WrappingKey wrapping_key;
+  PublicKey invite;
+
+  bool has_joined() const { return key != PublicKey{}; }
+  void write_to(ByteWriter& writer) const;
+  static PartyRow read_from(ByteReader& reader);
+};
+
+// Lets a removal be repeated.
+struct FormerPartyRow {
+  UserId user{};                  // as in its PartyRow
+  std::vector<UserId> disturbed;  // whose mounts its barrier covered
+
+  void write_to(ByteWriter& writer) const;
+  static FormerPartyRow read_from(ByteReader& reader);
+};
+
+struct DelegationRow {
+  PublicKey delegate;
+  std::string delegation;  // signed
+
+  void write_to(ByteWriter& writer) const;
+  static DelegationRow read_from(ByteReader& reader);
+};
+
+// An honest fileserver can cause a minor incident.
+enum class Gravity : uint8_t { kMinor = 0, kGrave = 1 };
+
+struct IncidentRow {
+  Gravity gravity = Gravity::kMinor;
+  uint64_t seconds = 0;  // of the last repeat
+  uint64_t repeats = 0;
+  PublicKey key;
+  UserId user{};  // as in the key's KeyRow, or zero
+  std::string user_name;
+  std::string host;
+  std::string what;
+
+  void write_to(ByteWriter& writer) const;
+  static IncidentRow read_from(ByteReader& reader);
+};
+
+// Rule edits that are decided, but did not fit in one change.
+struct EditsRow {
+  std::vector<RuleEdit> edits;
+
+  void write_to(ByteWriter& writer) const;
+  static EditsRow read_from(ByteReader& reader);
 };
 
 enum class TopState : uint8_t { kAwaited = 1, kLive = 2, kGone = 3 };
@@ -106,19 +241,33 @@ struct FilegroupRow {
   uint64_t first_rule = 0;  // the incarnation of the change that made it
   uint32_t key_epoch = 1;
   Digest key_commitment;
+  bool has_epoch_ended = false;
+  FilegroupId source{};  // while inodes are moving in
   std::string name;
 
   void write_to(ByteWriter& writer) const;
   static FilegroupRow read_from(ByteReader& reader);
 };
 
-// What a member may do is in the Rules.
-struct MemberRow {
-  uint32_t key_epoch = 1;
+struct WrapRow {
+  uint32_t key_epoch = 1;  // the current one
   std::string wrapped_key;
 
   void write_to(ByteWriter& writer) const;
-  static MemberRow read_from(ByteReader& reader);
+  static WrapRow read_from(ByteReader& reader);
+};
+
+// The wrap to the owner outlives the epoch, as whoever starts the next may box the wrong key.
+struct EpochRow {
+  UserId starter{};
+  PublicKey starter_key;
+  Digest key_commitment;
+  PublicKey owner_key;
+  std::string owner_wrap;
+  std::string earlier_key;  // empty for epoch 1
+
+  void write_to(ByteWriter& writer) const;
+  static EpochRow read_from(ByteReader& reader);
 };
 
 struct InodeRow {
@@ -154,6 +303,7 @@ struct ProgressRow {
   uint64_t last_txid = 0;
   Digest last_commit;
   uint64_t next_counter = 0;  // one more than the highest inode counter committed
+  uint64_t move_rule = 0;     // the rule change of the last commit that moved inodes
   Tally tally;
 
   void write_to(ByteWriter& writer) const;

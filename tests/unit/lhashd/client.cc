@@ -3,6 +3,7 @@
 #include <algorithm>
 
 #include "common/limits.h"
+#include "common/statements/delegation.h"
 
 namespace safius::lhashd {
 namespace {
@@ -331,6 +332,64 @@ Client Mounts::started(const Identity& identity, const std::string& label) {
   must(client.attach(AttachCall::START));
   client.reclaim();
   return client;
+}
+
+Client Mounts::connected(const Identity& identity) {
+  Client client(site, identity, "");
+  client.connect();
+  return client;
+}
+
+Identity Mounts::invite(people::PartyKind kind, const std::string& name) {
+  Identity invitation = Identity::generate(system_random());
+  people::InviteCall call;
+  call.set_kind(kind);
+  call.set_name(name);
+  call.set_invite_key(invitation.public_key().str());
+  call.set_lifetime_seconds(std::chrono::days(1) / std::chrono::seconds(1));
+  must(a.call<people::InviteReply>(people::INVITE, call));
+  return invitation;
+}
+
+Identity Mounts::enrol(people::PartyKind kind, const std::string& name) {
+  Identity key = Identity::generate(system_random());
+  must(join(invite(kind, name), key));
+  return key;
+}
+
+Result<people::Party> Mounts::join(const Identity& invitation, const Identity& key) {
+  people::JoinCall call;
+  call.set_key_claim(
+      std::string(KeyClaim::make(site.config.site, key, invitation.public_key()).bytes()));
+  return connected(invitation).call<people::Party>(people::JOIN, call);
+}
+
+Identity Mounts::add_user(const std::string& name, Access access) {
+  Identity key = enrol(people::USER, name);
+  if (access != Access::kNone) must(a.call(people::SET_MEMBER, member_call(name, access)));
+  return key;
+}
+
+people::SetMemberCall Mounts::member_call(const std::string& name, Access access) {
+  Client admin = connected(site.admin);
+  people::ListPartiesCall query;
+  query.set_name(name);
+  const auto found = must(admin.call<people::ListPartiesReply>(people::LIST_PARTIES, query));
+  people::SetMemberCall call;
+  call.set_filegroup(raw(filegroup));
+  call.set_user(name);
+  call.set_access(raw(access));
+  call.set_key_epoch(must(admin.get_filegroup("main")).key_epoch());
+  for (const people::Recipient& recipient : found.parties(0).recipients()) {
+    people::Wrap& wrap = *call.add_wraps();
+    wrap.set_recipient_key(recipient.key());
+    wrap.set_wrapped_key("for " + name);
+  }
+  return call;
+}
+
+InodeNumber Mounts::make_volume() {
+  return InodeNumber{a.make_filegroup("disk", lhash::VOLUME).top_inode()};
 }
 
 void Mounts::outlive(const std::vector<Client*>& alive) {

@@ -8,6 +8,7 @@
 #include "common/statements/commit.h"
 #include "common/statements/request.h"
 #include "common/wire/lhash.pb.h"
+#include "common/wire/people.pb.h"
 #include "tests/unit/lhashd/site.h"
 
 namespace safius::lhashd {
@@ -63,6 +64,10 @@ class Client {
     Reply reply;
     TRY(await(id, reply));
     return reply;
+  }
+  template <typename Reply = lhash::Empty>
+  Result<Reply> call(uint16_t method, const Message& header, std::string_view payload = "") {
+    return await<Reply>(send(method, header, payload));
   }
   // These first let everything that lhashd has already posted arrive.
   bool is_answered(uint32_t id);
@@ -141,6 +146,18 @@ class Mounts : public ::testing::Test {
   Mounts();
 
   Client started(const Identity& identity, const std::string& label);
+  // With no mount.
+  Client connected(const Identity& identity);
+  // `a` invites, for a day. These two return the invite's key and the party's.
+  Identity invite(people::PartyKind kind, const std::string& name);
+  Identity enrol(people::PartyKind kind, const std::string& name);
+  Result<people::Party> join(const Identity& invitation, const Identity& key);
+  // Enrols a user with this access to `filegroup`.
+  Identity add_user(const std::string& name, Access access);
+  // For `filegroup`, with wraps for the user's recipients as they are now.
+  people::SetMemberCall member_call(const std::string& name, Access access);
+  // `a` makes a volume, and keeps its lock. Returns its top inode.
+  InodeNumber make_volume();
   // Lets one lease and more pass, in which only `alive` renew.
   void outlive(const std::vector<Client*>& alive);
 

@@ -97,7 +97,7 @@ TEST_F(Filegroups, BadCallsAreRefused) {
 
 TEST_F(Filegroups, OtherUsersMakeAndSeeTheirOwnButNotMain) {
   a.make_filegroup("admins", lhash::VOLUME);
-  Client other = started(site.add_user(UserId{2}, "olga", filegroup, Access::kNone), "other");
+  Client other = started(add_user("olga", Access::kNone), "other");
   EXPECT_TRUE(fails_with(other.create_filegroup(other.filegroup_call("main")), Errc::kDenied));
   EXPECT_EQ(other.make_filegroup("olgas", lhash::VOLUME).owner(), 2U);
   EXPECT_EQ(volumes(other), Names{"olgas"});

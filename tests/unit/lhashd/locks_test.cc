@@ -91,31 +91,35 @@ TEST_F(Locks, TwoSharersBothUpgrade) {
 }
 
 TEST_F(Locks, AHeldLockIsNeverRecalledAndNamesItsHolder) {
-  b.lock(top, kExclusive, {.hold = true});
-  const auto entry = c.lock(top, kShared);
+  const InodeNumber disk = make_volume();
+  a.release(disk);
+  b.lock(disk, kExclusive, {.hold = true});
+  const auto entry = c.lock(disk, kShared);
   EXPECT_EQ(entry.outcome(), LockReply::HELD);
   EXPECT_EQ(entry.holder(), "admin (host-b)");
   EXPECT_EQ(b.recalls(), Recalls{});
-  b.release(top, kShared);
-  EXPECT_EQ(c.lock(top, kShared).outcome(), LockReply::GRANTED);
-  EXPECT_EQ(c.lock(top, kExclusive).outcome(), LockReply::HELD);
+  b.release(disk, kShared);
+  EXPECT_EQ(c.lock(disk, kShared).outcome(), LockReply::GRANTED);
+  EXPECT_EQ(c.lock(disk, kExclusive).outcome(), LockReply::HELD);
 }
 
 TEST_F(Locks, ThoseBehindAHoldInTheQueueAreRefused) {
-  const uint32_t holding = b.ask({file}, kExclusive, {.hold = true});
-  const uint32_t behind = c.ask({file}, kShared);
-  a.release(file);
+  const InodeNumber disk = make_volume();
+  const uint32_t holding = b.ask({disk}, kExclusive, {.hold = true});
+  const uint32_t behind = c.ask({disk}, kShared);
+  a.release(disk);
   EXPECT_EQ(b.answer(holding).outcome(), LockReply::GRANTED);
   EXPECT_EQ(c.answer(behind).holder(), "admin (host-b)");
 }
 
 TEST_F(Locks, AHoldOfADisconnectedMountMakesOthersWaitForItsReturn) {
-  a.lock(file, kExclusive, {.hold = true});
+  const InodeNumber disk = make_volume();
+  a.lock(disk, kExclusive, {.hold = true});
   a.hang_up();
-  EXPECT_EQ(b.try_lock(file, kShared), LockReply::CONTENDED);
-  const uint32_t waiting = b.ask({file}, kShared);
+  EXPECT_EQ(b.try_lock(disk, kShared), LockReply::CONTENDED);
+  const uint32_t waiting = b.ask({disk}, kShared);
   EXPECT_FALSE(b.is_answered(waiting));
-  EXPECT_EQ(a.resume({{file, kExclusive, true}}), Inodes{});
+  EXPECT_EQ(a.resume({{disk, kExclusive, true}}), Inodes{});
   EXPECT_EQ(b.answer(waiting).outcome(), LockReply::HELD);
 }
 
@@ -130,8 +134,8 @@ TEST_F(Locks, RenameLocksHaveNoIdata) {
 }
 
 TEST_F(Locks, EachModeNeedsItsAccess) {
-  const Identity reader_key = site.add_user(UserId{2}, "rita", filegroup, Access::kRead);
-  const Identity stranger_key = site.add_user(UserId{3}, "sam", filegroup, Access::kNone);
+  const Identity reader_key = add_user("rita", Access::kRead);
+  const Identity stranger_key = add_user("sam", Access::kNone);
   for (Client* client : {&a, &b, &c}) client->resume();
   Client reader = started(reader_key, "reader");
   Client stranger = started(stranger_key, "stranger");

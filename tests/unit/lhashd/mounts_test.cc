@@ -43,7 +43,7 @@ TEST_F(Mounts, IdsAreNeverReusedAndCountsOutliveTheirMounts) {
 }
 
 TEST_F(Mounts, BelongToTheKeyThatMadeThem) {
-  Client thief(site, site.add_user(UserId{2}, "tom", filegroup, Access::kWrite), "thief");
+  Client thief(site, add_user("tom", Access::kWrite), "thief");
   thief.nonce = b.nonce;
   for (const auto purpose : {AttachCall::START, AttachCall::RESUME, AttachCall::RECOVER}) {
     EXPECT_TRUE(fails_with(thief.attach(purpose), Errc::kDenied, "another key"));
@@ -114,9 +114,10 @@ TEST_F(Mounts, RetiringNeedsTheOrphansGoneAndReleasesTheLocks) {
 }
 
 TEST_F(Mounts, ADeadOneHoldsOthersUpForOneLease) {
-  a.lock(file, kExclusive, {.hold = true});
+  const InodeNumber disk = make_volume();
+  a.lock(disk, kExclusive, {.hold = true});
   a.hang_up();
-  const uint32_t waiting = b.ask({file}, kExclusive);
+  const uint32_t waiting = b.ask({disk}, kExclusive);
   site.clock.pass(kLease * 7 / 8);
   must(b.renew());
   EXPECT_FALSE(b.is_answered(waiting));

@@ -4,9 +4,6 @@
 
 #include "common/log.h"
 #include "common/wire/storage.pb.h"
-#include "lhashd/level_journal.h"
-#include "lhashd/rule_book.h"
-#include "lhashd/tables.h"
 
 namespace safius::lhashd {
 namespace {
@@ -51,6 +48,12 @@ void eventually(const std::function<bool()>& done) {
     if (system_clock().now() > deadline) throw std::runtime_error("a condition never came true");
     std::this_thread::sleep_for(1ms);
   }
+}
+
+WallTime SkippingClock::wall_time() {
+  WallTime time = system_clock().wall_time();
+  time.seconds += skipped_.load() / 1s;
+  return time;
 }
 
 // Only the lease timer waits for minutes. It is woken often, to look at the time.
@@ -164,29 +167,6 @@ void Site::restart() {
 void Site::start_storaged() {
   storaged_ =
       must(RpcServer::start(system_env(), {config.site, storaged}, config.storaged, {}, chain));
-}
-
-void Site::edit_state(const std::function<void(Journal&)>& edit) {
-  stop();
-  edit(*must(open_level_journal(disk, config.state_dir, false, [] {})));
-  start();
-}
-
-Identity Site::add_user(UserId user, const std::string& name, FilegroupId filegroup,
-                        Access access) {
-  Identity identity = Identity::generate(system_random());
-  edit_state([&](Journal& journal) {
-    const Credentials self{config.site, config.identity};
-    RuleBook rules(self, clock, journal);
-    must(rules.load());
-    std::vector<RuleEdit> edits{RuleEdit::add_signer(identity.public_key(), user, 0)};
-    if (access != Access::kNone) edits.push_back(RuleEdit::set_access(filegroup, user, access));
-    Batch batch;
-    batch.put(key_of(Table::kUsers, user),
-              encode_row(UserRow{identity.public_key(), identity.wrapping_key(), name}));
-    must(rules.change(edits, batch));
-  });
-  return identity;
 }
 
 bool Site::logged(std::string_view words) {

@@ -10,7 +10,6 @@
 #include "common/ledger/rules.h"
 #include "common/statements/grant.h"
 #include "common/wire/rpc_server.h"
-#include "lhashd/journal.h"
 #include "lhashd/server.h"
 #include "tests/support/faulty_disk.h"
 #include "tests/support/results.h"
@@ -32,7 +31,7 @@ void eventually(const std::function<bool()>& done);
 class SkippingClock final : public Clock {
  public:
   Instant now() override { return system_clock().now() + skipped_.load(); }
-  WallTime wall_time() override { return system_clock().wall_time(); }
+  WallTime wall_time() override;
   void wait_until(std::condition_variable& condition, std::unique_lock<std::mutex>& lock,
                   Instant deadline) override;
   void sleep_for(Duration duration) override { system_clock().sleep_for(duration); }
@@ -99,10 +98,6 @@ class Site {
   void restart();
   void start_storaged();
   void stop_storaged() { storaged_.reset(); }
-
-  // Restarts lhashd to work on its journal.
-  void edit_state(const std::function<void(Journal&)>& edit);
-  Identity add_user(UserId user, const std::string& name, FilegroupId filegroup, Access access);
 
   bool logged(std::string_view words);
 
