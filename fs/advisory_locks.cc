@@ -79,4 +79,16 @@ Status AdvisoryLocks::release_handle(InodeNumber inode, uint64_t handle) {
   return release_where(inode, [handle](const Holder& holder) { return holder.handle == handle; });
 }
 
+void AdvisoryLocks::release_all(const std::function<bool(uint64_t)>& matches) {
+  std::vector<InodeNumber> inodes;
+  {
+    const std::lock_guard guard(mutex_);
+    for (const auto& [inode, holders] : holders_) inodes.push_back(inode);
+  }
+  for (const InodeNumber inode : inodes) {
+    // Unlocking does not wait for long, and never fails.
+    (void)release_where(inode, [&](const Holder& holder) { return matches(holder.handle); });
+  }
+}
+
 }  // namespace safius::fs

@@ -2,6 +2,7 @@
 
 #include <condition_variable>
 #include <cstdint>
+#include <functional>
 #include <map>
 #include <mutex>
 #include <vector>
@@ -23,6 +24,9 @@ class AdvisoryLocks {
   Status release_owner(InodeNumber inode, uint64_t owner);
   // The last reference to an open file has gone, which ends its flock and OFD locks.
   Status release_handle(InodeNumber inode, uint64_t handle);
+
+  // Releases whatever was locked through the handles that `matches` picks.
+  void release_all(const std::function<bool(uint64_t handle)>& matches);
 
  private:
   struct Holder {

@@ -10,15 +10,18 @@ static_assert(KernelCache::kAttributeTimeout + KernelCache::kSettleTime < kUnann
 // So an inode that is not contended when a reply is sent has not been recalled since its sighting.
 static_assert(KernelCache::kAttributeTimeout < KernelCache::kContendedTime);
 
-KernelCache::KernelCache(VolumeManager& manager, Clock& clock, KernelNotifier& kernel,
-                         InodeNumber root)
-    : manager_(manager), clock_(clock), kernel_(kernel), root_(root) {
-  nodes_[root].references = 1;
+KernelCache::KernelCache(VolumeManager* manager, Clock& clock, KernelNotifier& kernel)
+    : manager_(manager), clock_(clock), kernel_(kernel) {}
+
+void KernelCache::keep(InodeNumber inode) {
+  const std::lock_guard guard(mutex_);
+  nodes_[inode].references = UINT64_MAX / 2;
 }
 
 Instant KernelCache::deadline(Duration timeout) const {
+  if (manager_ == nullptr) return {};
   const Instant now = clock_.now();
-  return now + std::min(timeout, manager_.lease_remaining() - 2 * kSettleTime);
+  return now + std::min(timeout, manager_->lease_remaining() - 2 * kSettleTime);
 }
 
 KernelCache::Node* KernelCache::find(InodeNumber inode) {
@@ -117,6 +120,7 @@ void KernelCache::acls_dropped(InodeNumber inode) {
 }
 
 bool KernelCache::is_contended(InodeNumber inode) {
+  if (manager_ == nullptr) return true;
   const std::lock_guard guard(mutex_);
   const Node* node = find(inode);
   return node != nullptr && clock_.now() < node->contended_until;
@@ -190,37 +194,34 @@ Status KernelCache::check_nothing_lost_since(uint64_t open_number) {
   return fail(Errc::kFenced, "changes or locks were lost since the root was opened; open it again");
 }
 
-void KernelCache::orphaned(InodeNumber inode) {
-  {
-    const std::lock_guard guard(mutex_);
-    if (Node* node = find(inode)) {
-      node->is_orphan = true;
-      return;
-    }
+void KernelCache::orphaned(InodeNumber inode, std::function<void()> reap) {
+  std::unique_lock lock(mutex_);
+  if (find(inode) != nullptr) {
+    orphans_[inode] = std::move(reap);
+    return;
   }
-  manager_.reap(inode);
+  lock.unlock();
+  reap();
 }
 
 void KernelCache::forget(InodeNumber inode, uint64_t references) {
-  if (inode == root_) return;
   std::unique_lock lock(mutex_);
   Node* node = find(inode);
   if (node == nullptr) return;
   node->references -= std::min(references, node->references);
   if (node->references > 0) return;
-  const bool is_orphan = node->is_orphan;
   nodes_.erase(inode);
+  const auto orphan = orphans_.extract(inode);
   lock.unlock();
-  if (is_orphan) manager_.reap(inode);
+  if (orphan) orphan.mapped()();
 }
 
 void KernelCache::forget_all() {
   std::unique_lock lock(mutex_);
-  const std::unordered_map<InodeNumber, Node> nodes = std::exchange(nodes_, {});
+  nodes_.clear();
+  const auto orphans = std::exchange(orphans_, {});
   lock.unlock();
-  for (const auto& [inode, node] : nodes) {
-    if (node.is_orphan) manager_.reap(inode);
-  }
+  for (const auto& [inode, reap] : orphans) reap();
 }
 
 // Entries are waited out. Withdrawing one takes the directory's lock in the kernel, which a request

@@ -3,6 +3,7 @@
 #include <sys/stat.h>
 
 #include <cstdint>
+#include <functional>
 #include <mutex>
 #include <unordered_map>
 
@@ -53,7 +54,11 @@ class KernelCache : public CacheObserver {
   // How long the kernel is given to take a reply in, and to round a time-out up.
   static constexpr Duration kSettleTime = std::chrono::milliseconds(50);
 
-  KernelCache(VolumeManager& manager, Clock& clock, KernelNotifier& kernel, InodeNumber root);
+  // `manager` has the locks behind the promises. It is null on a shared mount, where none are made:
+  // the kernel would answer one uid from what another was told.
+  KernelCache(VolumeManager* manager, Clock& clock, KernelNotifier& kernel);
+  // For the root, which the kernel never forgets.
+  void keep(InodeNumber inode);
 
   // Under a pin. see_linked() also counts one of the kernel's references, which forget() returns.
   Sighting see(const Inode& inode, uint32_t thread);
@@ -87,8 +92,8 @@ class KernelCache : public CacheObserver {
   Status check_open_number(InodeNumber inode, uint64_t number);
   Status check_nothing_lost_since(uint64_t open_number);
 
-  // An orphan is reaped once the kernel has forgotten it.
-  void orphaned(InodeNumber inode);
+  // Runs `reap` once the kernel has forgotten the orphan.
+  void orphaned(InodeNumber inode, std::function<void()> reap);
   void forget(InodeNumber inode, uint64_t references);
   void forget_all();
 
@@ -120,7 +125,6 @@ class KernelCache : public CacheObserver {
     bool has_pages = false;
     bool has_lost_pages = false;
     bool has_acls = false;
-    bool is_orphan = false;
 
     bool has_stale_pages(uint64_t stamp) const {
       return has_pages && (has_lost_pages || page_stamp != stamp);
@@ -132,13 +136,13 @@ class KernelCache : public CacheObserver {
   Node* find(InodeNumber inode);
   void compare_pages(Node& node, Sighting& sighting, uint32_t thread);
 
-  VolumeManager& manager_;
+  VolumeManager* const manager_;
   Clock& clock_;
   KernelNotifier& kernel_;
-  const InodeNumber root_;
 
   std::mutex mutex_;
   std::unordered_map<InodeNumber, Node> nodes_;
+  std::unordered_map<InodeNumber, std::function<void()>> orphans_;
   uint64_t opens_ = 0;
   uint64_t opens_before_last_loss_ = 0;
 };

@@ -21,6 +21,9 @@ struct Login {
   uint32_t uid = 0;
   std::string user;
 };
+// The key of the host whose profile a shared mount uses.
+Result<PublicKey> host_of_mount(const std::string& directory);
+
 // All of them for root, and otherwise the caller's own.
 Result<std::vector<Login>> list_logins(const std::string& directory);
 

@@ -5,7 +5,6 @@
 
 #include <filesystem>
 
-#include "common/log.h"
 #include "common/os/interrupt.h"
 #include "common/os/process.h"
 #include "common/text.h"
@@ -33,34 +32,6 @@ Status check_mount_point(const Profile& profile, const std::string& directory) {
     return fail(Errc::kInvalid,
                 "a mount on {} would hide its own profile; choose another directory",
                 quote(directory));
-  }
-  return {};
-}
-
-Result<InodeNumber> find_root(VolumeManager& manager, const std::string& share) {
-  if (share == kMainShare) TRY(create_main_share(manager));
-  ASSIGN(const Filegroup filegroup, manager.find_filegroup(share));
-  if (filegroup.kind != FilegroupKind::kShare) {
-    return fail(Errc::kInvalid, "{} is a volume, not a share; use `safius attach`", quote(share));
-  }
-  return filegroup.top;
-}
-
-// Waits for the servers for as long as it takes, or until a stop signal is overdue.
-Status commit_and_close(VolumeManager& manager) {
-  const Status flushed = manager.flush();
-  if (!flushed && flushed.error().code == Errc::kInterrupted) {
-    return fail(
-        Errc::kUnavailable,
-        "the latest changes were not committed, because a server did not answer within {} s "
-        "of the signal to stop; what was synced before is safe",
-        fs::kCommitPatience.count());
-  }
-  const Status closed = manager.close();
-  if (!flushed) return fail(flushed.error(), "the latest changes were not committed");
-  if (!closed) {
-    log::warning("everything is committed, and the next mount will finish tidying up: {}",
-                 closed.error().message);
   }
   return {};
 }
@@ -102,14 +73,11 @@ Status serve_mount(Profile profile, const MountRequest& request,
   const Env env = system_env();
   fs::StopSignal stop(env.clock);
   const InterruptScope patience([&stop] { return stop.is_overdue(); });
-  ASSIGN(const std::unique_ptr<VolumeManager> manager,
-         VolumeManager::start(env, profile, "mount " + request.directory));
+  ASSIGN(const std::unique_ptr<fs::Logins> logins,
+         fs::Logins::open(env, profile, request.share, "mount " + request.directory, stop));
 
-  const Status served = find_root(*manager, request.share).and_then([&](InodeNumber root) {
-    options.root = root;
-    return fs::run_session(*manager, options, stop, on_ready);
-  });
-  const Status closed = commit_and_close(*manager);
+  const Status served = fs::run_session(*logins, options, on_ready);
+  const Status closed = logins->close();
   return served ? closed : served;
 }
 

@@ -6,27 +6,11 @@
 #include "common/text.h"
 #include "common/wire/lhash.pb.h"
 #include "common/wire/people.pb.h"
+#include "nbd_volmgr/people/filegroup_calls.h"
 #include "nbd_volmgr/people/key_sharing.h"
 
 namespace safius {
 namespace {
-
-lhash::FilegroupKind wire_kind(FilegroupKind kind) {
-  return kind == FilegroupKind::kVolume ? lhash::VOLUME : lhash::SHARE;
-}
-
-Filegroup filegroup_from_wire(const lhash::Filegroup& in) {
-  return {.id = FilegroupId{in.id()},
-          .name = printable(in.name()),
-          .kind = in.kind() == lhash::VOLUME ? FilegroupKind::kVolume : FilegroupKind::kShare,
-          .top = InodeNumber{in.top_inode()},
-          .access = static_cast<Access>(in.access()),
-          .holder = printable(in.holder()),
-          .held_exclusively = in.held_exclusively(),
-          .owner = printable(in.owner_name()),
-          .key_epoch = in.key_epoch(),
-          .source = FilegroupId{in.source()}};
-}
 
 Failure read_only_member(const Filegroup& filegroup) {
   return fail(Errc::kDenied, "this user may only read {}; ask its owner for write access",
@@ -63,36 +47,13 @@ Result<FilegroupKeys> extend_keys(FilegroupKeys keys, const Credentials& self, L
 
 }  // namespace
 
-Result<Filegroup> Keyring::find(const std::string& name) {
-  TRY(check_name("share or volume", name));
-  lhash::GetFilegroupCall call;
-  call.set_name(name);
-  call.set_below_epoch(1);
-  lhash::Filegroup reply;
-  TRY(lhashd_.call(lhash::GET_FILEGROUP, call, reply));
-  return filegroup_from_wire(reply);
-}
-
-Result<std::vector<Filegroup>> Keyring::list(FilegroupKind kind) {
-  std::vector<Filegroup> all;
-  lhash::ListFilegroupsCall call;
-  call.set_kind(wire_kind(kind));
-  while (true) {
-    lhash::ListFilegroupsReply reply;
-    TRY(lhashd_.call(lhash::LIST_FILEGROUPS, call, reply));
-    for (const auto& filegroup : reply.filegroups()) all.push_back(filegroup_from_wire(filegroup));
-    if (!reply.more() || reply.filegroups().empty()) return all;
-    call.set_after_name(reply.filegroups().rbegin()->name());
-  }
-}
-
 Result<Filegroup> Keyring::create(const std::string& name, FilegroupKind kind, InodeNumber top,
                                   FilegroupId source) {
   const auto key = random_.make<SymmetricKey>();
   const KeyEpoch epoch{self_.site, top, 1};
   lhash::CreateFilegroupCall call;
   call.set_name(name);
-  call.set_kind(wire_kind(kind));
+  call.set_kind(static_cast<lhash::FilegroupKind>(kind));
   call.set_top_inode(raw(top));
   call.set_source(raw(source));
   call.set_key_commitment(epoch.commitment(key).str());

@@ -24,8 +24,6 @@ class Keyring {
   Keyring(const Env& env, const Credentials& self, LhashClient& lhashd)
       : clock_(env.clock), random_(env.random), self_(self), lhashd_(lhashd) {}
 
-  Result<Filegroup> find(const std::string& name);
-  Result<std::vector<Filegroup>> list(FilegroupKind kind);
   // Registers a filegroup with a new key. It has no inodes yet; with a `source`, they move in.
   Result<Filegroup> create(const std::string& name, FilegroupKind kind, InodeNumber top,
                            FilegroupId source = {});

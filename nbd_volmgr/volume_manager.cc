@@ -10,6 +10,7 @@
 #include "common/wire/storage.pb.h"
 #include "nbd_volmgr/fileserver.h"
 #include "nbd_volmgr/locks/wire_idata.h"
+#include "nbd_volmgr/people/filegroup_calls.h"
 
 namespace safius {
 namespace {
@@ -143,11 +144,11 @@ Result<std::optional<RangeLock>> VolumeManager::test_range_lock(InodeNumber inod
 }
 
 Result<Filegroup> VolumeManager::find_filegroup(const std::string& name) {
-  return parts_->keyring.find(name);
+  return safius::find_filegroup(parts_->lhashd, name);
 }
 
 Result<std::vector<Filegroup>> VolumeManager::list_filegroups(FilegroupKind kind) {
-  return parts_->keyring.list(kind);
+  return safius::list_filegroups(parts_->lhashd, kind);
 }
 
 Result<Filegroup> VolumeManager::create_filegroup(

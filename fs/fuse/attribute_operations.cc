@@ -1,6 +1,5 @@
 #include <sys/statvfs.h>
 #include <sys/xattr.h>
-#include <unistd.h>
 
 #include "fs/acl.h"
 #include "fs/attributes.h"
@@ -9,7 +8,6 @@
 #include "fs/fuse/open_file.h"
 #include "fs/fuse/operations.h"
 #include "fs/fuse/request.h"
-#include "fs/fuse/thread_status.h"
 #include "fs/inode_check.h"
 #include "fs/xattrs.h"
 
@@ -106,11 +104,10 @@ Status reply_value(Request& request, std::string_view value, size_t capacity) {
 }
 
 Status get_extended(Request& request, fuse_ino_t node, std::string_view name, size_t capacity) {
-  if (node == FUSE_ROOT_ID && name == kProcessXattr) {
-    return reply_value(request, fmt::format("{} {}", getpid(), own_namespace("pid")), capacity);
+  if (const auto answer = answer_control(request.logins(), request.uid(), name)) {
+    return reply_value(request, *answer, capacity);
   }
-  if (name == kSiteXattr)
-    return reply_value(request, request.mount().manager.site().hex(), capacity);
+  TRY(request.take_seat());
   ASSIGN(Pin pin, pin_node(request, node, LockMode::kShared));
   if (name == kAccessAcl || name == kDefaultAcl) request.mount().cache.acl_sent(pin->number());
   ASSIGN(const std::string_view stored, get_xattr(*pin, name));
@@ -127,10 +124,10 @@ Status list_extended(Request& request, fuse_ino_t node, size_t capacity) {
 }
 
 Status commit_in_time(Request& request) {
-  Clock& clock = request.mount().manager.env().clock;
+  Clock& clock = system_clock();
   const Instant deadline = clock.now() + kCommitPatience;
   const InterruptScope patience([&] { return clock.now() >= deadline; });
-  const Status flushed = request.mount().manager.flush();
+  const Status flushed = request.logins().flush(request.uid());
   if (!flushed && flushed.error().code == Errc::kInterrupted) {
     fuse_reply_err(request.take_handle(), ETIMEDOUT);
     return {};
@@ -142,6 +139,7 @@ Status commit_in_time(Request& request) {
 Status set_extended(Request& request, fuse_ino_t node, std::string_view name, const char* value,
                     size_t size, int flags) {
   if (node == FUSE_ROOT_ID && name == kCommitXattr) return commit_in_time(request);
+  TRY(request.take_seat());
   const XattrRule rule = (flags & XATTR_CREATE) != 0    ? XattrRule::kCreate
                          : (flags & XATTR_REPLACE) != 0 ? XattrRule::kReplace
                                                         : XattrRule::kCreateOrReplace;
@@ -159,7 +157,9 @@ Status remove_extended(Request& request, fuse_ino_t node, const char* name) {
 }
 
 Status get_space(Request& request, fuse_ino_t) {
-  ASSIGN(const StoreSpace space, request.mount().manager.space());
+  // Zeros make df(1) pass a mount over, where an error would make it complain.
+  ASSIGN(const StoreSpace space,
+         request.take_seat() ? request.mount().manager.space() : StoreSpace());
   struct statvfs figures {};
   figures.f_bsize = figures.f_frsize = kChunkBytes;
   figures.f_blocks = space.capacity_bytes / kChunkBytes;
@@ -178,11 +178,11 @@ void add_attribute_operations(fuse_lowlevel_ops& operations) {
   operations.getattr = serve<get_attributes>;
   operations.setattr = serve<set_attributes>;
   operations.readlink = serve<read_link>;
-  operations.getxattr = serve<get_extended>;
+  operations.getxattr = serve_anyone<get_extended>;
   operations.listxattr = serve<list_extended>;
-  operations.setxattr = serve<set_extended>;
+  operations.setxattr = serve_anyone<set_extended>;
   operations.removexattr = serve<remove_extended>;
-  operations.statfs = serve<get_space>;
+  operations.statfs = serve_anyone<get_space>;
 }
 
 }  // namespace safius::fs

@@ -27,7 +27,7 @@ Status open_file(Request& request, fuse_ino_t node, fuse_file_info* info) {
   if ((info->flags & O_ACCMODE) != O_RDONLY) {
     TRY(request.mount().manager.check_writable(pin->filegroup()));
   }
-  const bool is_direct = OpenFile::open(cache, info).is_direct();
+  const bool is_direct = OpenFile::open(request, info).is_direct();
   if (!is_direct) cache.pages_wanted(*pin);
   const Sighting sighting = cache.see_for_open(*pin);
   if (!is_direct && sighting.has_stale_pages) {
@@ -75,8 +75,8 @@ Status write_bytes(Request& request, fuse_ino_t node, const char* bytes, size_t 
   pin.reset();
 
   // For a direct write the kernel leaves all three of these to us.
-  if (lost_privileges) mount.drop_attributes(inode);
-  if (is_direct && has_pages) mount.drop_pages(inode, offset, size);
+  if (lost_privileges) mount.kernel.drop_attributes(inode);
+  if (is_direct && has_pages) mount.kernel.drop_pages(inode, offset, size);
   if (is_direct && (info->flags & O_DSYNC) != 0) TRY(mount.manager.flush());
   fuse_reply_write(request.take_handle(), size);
   return {};

@@ -3,6 +3,7 @@
 
 #include "fs/directory.h"
 #include "fs/file_type.h"
+#include "fs/fuse/open_file.h"
 #include "fs/fuse/operations.h"
 #include "fs/fuse/request.h"
 #include "fs/inode_check.h"
@@ -130,7 +131,7 @@ Status list(Request& request, fuse_ino_t node, size_t capacity, off_t after, fus
 }
 
 Status open_directory(Request& request, fuse_ino_t, fuse_file_info* info) {
-  info->fh = request.mount().cache.next_open_number();
+  OpenFile::open_directory(request, info);
   fuse_reply_open(request.take_handle(), info);
   return {};
 }
@@ -139,8 +140,8 @@ Status open_directory(Request& request, fuse_ino_t, fuse_file_info* info) {
 Status sync_directory(Request& request, fuse_ino_t node, int, fuse_file_info* info) {
   MountContext& mount = request.mount();
   TRY(mount.manager.flush());
-  TRY(node == FUSE_ROOT_ID ? mount.cache.check_nothing_lost_since(info->fh)
-                           : mount.cache.check_open_number(mount.inode_of(node), info->fh));
+  TRY(node == FUSE_ROOT_ID ? mount.cache.check_nothing_lost_since(OpenFile(info).number())
+                           : OpenFile(info).check(mount.cache, mount.inode_of(node)));
   return request.reply_done();
 }
 

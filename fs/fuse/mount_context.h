@@ -1,52 +1,35 @@
 #pragma once
 
-#include <fuse_lowlevel.h>
+#include <atomic>
+#include <memory>
+#include <string>
+#include <utility>
 
 #include "fs/advisory_locks.h"
-#include "fs/fuse/stop_signal.h"
-#include "fs/kernel_cache.h"
+#include "fs/fuse/kernel.h"
 #include "fs/names.h"
 
 namespace safius::fs {
 
-// What the requests of one mount share. It is also the cache's way to the kernel.
-class MountContext : public KernelNotifier {
- public:
-  MountContext(VolumeManager& volume_manager, InodeNumber root, StopSignal& stop_signal)
-      : manager(volume_manager),
-        names(manager, root),
-        cache(manager, manager.env().clock, *this, root),
-        locks(manager),
-        stop(stop_signal) {}
+// The mount as one user has it: a fileserver with that user's keys, caches and locks.
+struct MountContext : std::enable_shared_from_this<MountContext> {
+  MountContext(std::unique_ptr<VolumeManager> fileserver, Kernel& shared_kernel)
+      : owned_manager(std::move(fileserver)),
+        manager(*owned_manager),
+        kernel(shared_kernel),
+        cache(kernel.cache),
+        names(manager, kernel.root()),
+        locks(manager) {}
 
-  // The kernel's node ids are inode numbers, except that it calls the root 1.
-  InodeNumber inode_of(fuse_ino_t node) const {
-    return node == FUSE_ROOT_ID ? names.root() : InodeNumber{node};
-  }
-  fuse_ino_t node_of(InodeNumber inode) const {
-    return inode == names.root() ? FUSE_ROOT_ID : raw(inode);
-  }
+  InodeNumber inode_of(fuse_ino_t node) const { return kernel.inode_of(node); }
+  fuse_ino_t node_of(InodeNumber inode) const { return kernel.node_of(inode); }
 
-  // These fail only if the kernel has forgotten the inode, which serves as well.
-  void drop_attributes(InodeNumber inode) override {
-    fuse_lowlevel_notify_inval_inode(session, node_of(inode), -1, 0);
-  }
-  void store_byte(InodeNumber inode, uint64_t offset, uint8_t byte) override {
-    fuse_bufvec bytes{.count = 1, .buf = {{.size = 1, .mem = &byte}}};
-    fuse_lowlevel_notify_store(session, node_of(inode), static_cast<off_t>(offset), &bytes,
-                               FUSE_BUF_NO_SPLICE);
-  }
-  void drop_pages(InodeNumber inode, uint64_t offset, uint64_t length) override {
-    fuse_lowlevel_notify_inval_inode(session, node_of(inode), static_cast<off_t>(offset),
-                                     static_cast<off_t>(length));
-  }
-
+  const std::unique_ptr<VolumeManager> owned_manager;
   VolumeManager& manager;
+  Kernel& kernel;
+  KernelCache& cache;
   const Names names;
-  KernelCache cache;
   AdvisoryLocks locks;
-  StopSignal& stop;
-  fuse_session* session = nullptr;
 };
 
 }  // namespace safius::fs

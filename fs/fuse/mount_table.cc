@@ -76,8 +76,14 @@ Result<std::optional<MountPoint>> find_mount(std::string directory) {
     std::istringstream(line) >> skipped >> skipped >> device >> skipped >> point >> flags;
     if (point != wanted) continue;
     uppermost.reset();
-    if (line.find(our_type) != std::string::npos)
-      uppermost = MountPoint{path, device, flags.starts_with("ro")};
+    if (line.find(our_type) == std::string::npos) continue;
+    MountPoint& found =
+        uppermost.emplace(MountPoint{path, device, flags.starts_with("ro"), UINT32_MAX});
+    // The last field has the kernel's own options.
+    constexpr std::string_view kOwner = "user_id=";
+    if (const size_t at = line.find(kOwner, line.rfind(' ')); at != std::string::npos) {
+      std::from_chars(line.data() + at + kOwner.size(), line.data() + line.size(), found.owner);
+    }
   }
   return uppermost;
 }

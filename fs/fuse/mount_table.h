@@ -13,6 +13,7 @@ struct MountPoint {
   std::string path;    // with no symbolic links
   std::string device;  // "0:52"
   bool is_read_only = false;
+  uid_t owner = 0;  // who mounted it
 };
 
 // The SAFIUS mount that is uppermost at `directory`, if there is one. Sends that mount no request.

@@ -54,9 +54,9 @@ Status look_up(Request& request, fuse_ino_t parent, std::string_view name) {
 }
 
 void forget_many(fuse_req_t handle, size_t count, fuse_forget_data* forgotten) {
-  auto& mount = *static_cast<MountContext*>(fuse_req_userdata(handle));
+  Kernel& kernel = static_cast<Logins*>(fuse_req_userdata(handle))->kernel();
   for (const fuse_forget_data& each : std::span(forgotten, count)) {
-    mount.cache.forget(mount.inode_of(each.ino), each.nlookup);
+    kernel.cache.forget(kernel.inode_of(each.ino), each.nlookup);
   }
   fuse_reply_none(handle);
 }
@@ -95,7 +95,7 @@ Status create(Request& request, fuse_ino_t parent, const char* name, mode_t mode
   ASSIGN(PinnedEntry entry, (info->flags & O_EXCL) != 0
                                 ? names.make(where, wanted, request)
                                 : names.make_or_open(where, wanted, intent, request));
-  OpenFile::open(request.mount().cache, info);
+  OpenFile::open(request, info);
   info->keep_cache = 0;  // it may be an old file that the kernel knows by another name
   return reply_entry(request, std::move(entry), info);
 }
@@ -107,7 +107,14 @@ Status link(Request& request, fuse_ino_t node, fuse_ino_t parent, const char* na
 }
 
 Status reply_removed(Request& request, Orphan orphan) {
-  if (orphan) request.mount().cache.orphaned(*orphan);
+  if (orphan) {
+    // A fileserver that closes first reaps its orphans by itself.
+    request.mount().cache.orphaned(*orphan,
+                                   [maker = request.mount().weak_from_this(), inode = *orphan] {
+                                     if (const auto context = maker.lock())
+                                       context->manager.reap(inode);
+                                   });
+  }
   return request.reply_done();
 }
 

@@ -5,7 +5,7 @@
 
 #include <cstdint>
 
-#include "fs/kernel_cache.h"
+#include "fs/fuse/request.h"
 
 namespace safius::fs {
 
@@ -15,19 +15,26 @@ class OpenFile {
   explicit OpenFile(const fuse_file_info* info) : handle_(info->fh) {}
 
   // Fills `info` in for the reply to an open.
-  static OpenFile open(KernelCache& cache, fuse_file_info* info) {
+  static OpenFile open(const Request& request, fuse_file_info* info) {
     // Past the page cache, one write(2) is one request, which makes an append atomic.
     const bool is_direct = (info->flags & O_ACCMODE) == O_WRONLY || (info->flags & O_APPEND) != 0;
-    info->fh = cache.next_open_number() << 1 | (is_direct ? 1 : 0);
+    info->fh = request.mount().cache.next_open_number() << 1 | (is_direct ? 1 : 0);
+    request.mark_opened(info);
     info->direct_io = is_direct;
     info->keep_cache = 1;
     return OpenFile(info);
   }
 
+  static void open_directory(const Request& request, fuse_file_info* info) {
+    info->fh = request.mount().cache.next_open_number() << 1;
+    request.mark_opened(info);
+  }
+
   uint64_t handle() const { return handle_; }
+  uint64_t number() const { return (handle_ & ((uint64_t{1} << kSeatShift) - 1)) >> 1; }
   bool is_direct() const { return (handle_ & 1) != 0; }
   Status check(KernelCache& cache, InodeNumber inode) const {
-    return cache.check_open_number(inode, handle_ >> 1);
+    return cache.check_open_number(inode, number());
   }
 
  private:

@@ -46,17 +46,23 @@ int errno_of(Errc code) {
 
 Request::Request(fuse_req_t handle)
     : handle_(handle),
-      mount_(*static_cast<MountContext*>(fuse_req_userdata(handle))),
+      logins_(*static_cast<Logins*>(fuse_req_userdata(handle))),
       context_(*fuse_req_ctx(handle)),
       scope_([this] { return gave_up(); }) {}
 
+Status Request::take_seat(const fuse_file_info* info) {
+  const auto number = static_cast<uint32_t>(info != nullptr ? info->fh >> kSeatShift : 0);
+  seat_ = number != 0 ? logins_.seat_numbered(number) : logins_.seat_of(uid());
+  return seat_ ? Status() : fail(Errc::kDenied, "uid {} is not logged in", uid());
+}
+
 // The kernel reports only the first signal, so a later, fatal one has to be looked for.
 bool Request::gave_up() const {
-  if (mount_.stop.is_overdue()) return true;
+  if (logins_.kernel().stop.is_overdue() || (seat_ && seat_->is_vacated)) return true;
   if (handle_ == nullptr) return false;
   const bool is_signalled = fuse_req_interrupted(handle_) != 0;
   if (patience_ == Patience::kUntilSignalled) {
-    return is_signalled || fuse_session_exited(mount_.session) != 0;
+    return is_signalled || fuse_session_exited(logins_.kernel().session) != 0;
   }
   if (patience_ == Patience::kUntilExit && ThreadStatus(thread()).is_exiting()) return true;
   return is_signalled && ThreadStatus(thread()).has_fatal_signal();

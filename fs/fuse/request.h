@@ -8,7 +8,7 @@
 
 #include "common/os/interrupt.h"
 #include "fs/caller.h"
-#include "fs/fuse/mount_context.h"
+#include "fs/fuse/logins.h"
 
 namespace safius::fs {
 
@@ -25,8 +25,17 @@ class Request : public Caller {
  public:
   explicit Request(fuse_req_t handle);
 
-  MountContext& mount() const { return mount_; }
-  InodeNumber inode_of(fuse_ino_t node) const { return mount_.inode_of(node); }
+  // Finds whom the request is for: whoever opened `info`, if that is an open file, or else the
+  // caller. kDenied if that is nobody, on a shared mount.
+  Status take_seat(const fuse_file_info* info = nullptr);
+  // These two need a seat. Whatever is opened must be marked as this seat's before the reply.
+  MountContext& mount() const { return *seat_->context; }
+  void mark_opened(fuse_file_info* info) const {
+    info->fh |= uint64_t{seat_->number} << kSeatShift;
+  }
+
+  Logins& logins() const { return logins_; }
+  InodeNumber inode_of(fuse_ino_t node) const { return logins_.kernel().inode_of(node); }
   uint32_t thread() const { return static_cast<uint32_t>(context_.pid); }
   uint32_t umask() const { return context_.umask; }
   void set_patience(Patience patience) { patience_ = patience; }
@@ -46,19 +55,38 @@ class Request : public Caller {
   bool gave_up() const;
 
   fuse_req_t handle_;
-  MountContext& mount_;
+  Logins& logins_;
+  std::shared_ptr<Seat> seat_;
   const fuse_ctx context_;
   Patience patience_ = Patience::kUntilKilled;
   InterruptScope scope_;
 };
 
-// Makes a libfuse callback of a handler that either replies or returns an error.
+// Makes a libfuse callback of a handler that either replies or returns an error, and that takes a
+// seat itself if it needs one.
 template <auto kHandler, typename... Arguments>
-void serve(fuse_req_t handle, Arguments... arguments) {
+void serve_anyone(fuse_req_t handle, Arguments... arguments) {
   Request request(handle);
   if (const Status status = kHandler(request, arguments...); !status) {
     request.reply_error(status.error());
   }
+}
+
+template <auto kHandler, typename... Arguments>
+Status seat_and_handle(Request& request, Arguments... arguments) {
+  const fuse_file_info* info = nullptr;
+  const auto notice = [&info](auto argument) {
+    if constexpr (std::is_same_v<decltype(argument), fuse_file_info*>) info = argument;
+  };
+  (notice(arguments), ...);
+  TRY(request.take_seat(info));
+  return kHandler(request, arguments...);
+}
+
+// The same for a handler that runs only with a seat.
+template <auto kHandler, typename... Arguments>
+void serve(fuse_req_t handle, Arguments... arguments) {
+  serve_anyone<seat_and_handle<kHandler, Arguments...>>(handle, arguments...);
 }
 
 inline double seconds_of(Duration timeout) {

@@ -17,7 +17,7 @@
 
 #include "common/log.h"
 #include "common/text.h"
-#include "fs/fuse/mount_context.h"
+#include "fs/fuse/logins.h"
 #include "fs/fuse/mount_table.h"
 #include "fs/fuse/operations.h"
 
@@ -38,8 +38,9 @@ constexpr unsigned kFeatures = FUSE_CAP_ASYNC_READ | FUSE_CAP_ASYNC_DIO | FUSE_C
                                FUSE_CAP_READDIRPLUS | FUSE_CAP_READDIRPLUS_AUTO |
                                FUSE_CAP_PARALLEL_DIROPS | FUSE_CAP_CACHE_SYMLINKS;
 
-void negotiate(void*, fuse_conn_info* connection) {
+void negotiate(void* logins, fuse_conn_info* connection) {
   connection->want = connection->capable & kFeatures;
+  if (static_cast<Logins*>(logins)->is_shared()) connection->want &= ~FUSE_CAP_CACHE_SYMLINKS;
   connection->max_write = kMaxWriteBytes;
   connection->max_background = kMaxBackgroundRequests;
   connection->congestion_threshold = kMaxBackgroundRequests * 3 / 4;
@@ -86,14 +87,14 @@ std::string kernel_options(const SessionOptions& options) {
 
 using Session = std::unique_ptr<fuse_session, decltype(&fuse_session_destroy)>;
 
-Result<Session> mount_session(MountContext& context, const SessionOptions& options) {
+Result<Session> mount_session(Logins& logins, const SessionOptions& options) {
   fuse_set_log_func(log_for_library);
   std::string program = "safius";
   std::string option = "-o" + kernel_options(options);
   std::array<char*, 2> words{program.data(), option.data()};
   fuse_args arguments{static_cast<int>(words.size()), words.data(), 0};
   const fuse_lowlevel_ops operations = all_operations();
-  Session session(fuse_session_new(&arguments, &operations, sizeof(operations), &context),
+  Session session(fuse_session_new(&arguments, &operations, sizeof(operations), &logins),
                   fuse_session_destroy);
   fuse_opt_free_args(&arguments);
   if (session && fuse_session_mount(session.get(), options.directory.c_str()) == 0) return session;
@@ -169,37 +170,34 @@ void end_loop(fuse_session* session, std::thread& loop, int ended) {
   loop.join();
 }
 
-Status serve(MountContext& context, const std::function<void()>& on_ready) {
+Status serve_requests(Kernel& kernel, const std::function<void()>& on_ready) {
   const int ended = eventfd(0, EFD_CLOEXEC);
   if (ended < 0) return fail_errno(errno, "cannot make an eventfd");
-  context.manager.set_observer(&context.cache);
   int result = 0;
   std::thread loop([&] {
-    result = run_loop(context.session);
+    result = run_loop(kernel.session);
     eventfd_write(ended, 1);
   });
   on_ready();
-  context.stop.wait_or(ended);
-  end_loop(context.session, loop, ended);
+  kernel.stop.wait_or(ended);
+  end_loop(kernel.session, loop, ended);
   close(ended);
-  context.manager.set_observer(nullptr);
-  context.cache.forget_all();
   if (result < 0) return fail_errno(-result, "cannot read the kernel's requests");
   return {};
 }
 
 }  // namespace
 
-Status run_session(VolumeManager& manager, const SessionOptions& options, StopSignal& stop,
+Status run_session(Logins& logins, const SessionOptions& options,
                    const std::function<void()>& on_ready) {
-  MountContext context(manager, options.root, stop);
-  ASSIGN(const Session session, mount_session(context, options));
-  context.session = session.get();
+  ASSIGN(const Session session, mount_session(logins, options));
+  logins.kernel().session = session.get();
   Status served = answer_init(session.get());
   if (served) {
     raise_read_ahead(options.directory);
-    served = serve(context, on_ready);
+    served = serve_requests(logins.kernel(), on_ready);
   }
+  logins.leave_kernel();
   fuse_session_unmount(session.get());
   return served;
 }

@@ -24,6 +24,8 @@ class StillClock : public Clock {
 
 class KernelCacheTest : public TwoFileservers, public KernelNotifier {
  protected:
+  KernelCacheTest() { cache_.keep(root_); }
+
   void drop_attributes(InodeNumber) override { sent_.emplace_back("attributes"); }
   void store_byte(InodeNumber, uint64_t offset, uint8_t byte) override {
     sent_.push_back(fmt::format("{:c} at {}", byte, offset));
@@ -41,7 +43,7 @@ class KernelCacheTest : public TwoFileservers, public KernelNotifier {
 
   const InodeNumber file_ = make(root_, "file");
   StillClock clock_;
-  KernelCache cache_{*manager_, clock_, *this, root_};
+  KernelCache cache_{&*manager_, clock_, *this};
   Messages sent_;
 };
 
@@ -130,7 +132,8 @@ TEST_F(KernelCacheTest, ALossEndsOnlyTheFilesThatWereOpenOnThatInode) {
 TEST_F(KernelCacheTest, AnOrphanIsReapedWithItsLastReference) {
   look_up();
   look_up();
-  cache_.orphaned(must(here_.unlink({root_, "file"}, user_)).value());
+  must(here_.unlink({root_, "file"}, user_));
+  cache_.orphaned(file_, [this] { manager_->reap(file_); });
   cache_.forget(file_, 1);
   must(manager_->settle());
   EXPECT_TRUE(pin()->is_orphan());
