@@ -75,8 +75,8 @@ Result<SiteStatus> wait_for_answers(Server& storaged, Server& lhashd, const Prof
     if (!status.storaged.error && !status.lhashd.error) return status;
     if (is_refusal(status.storaged) && first.grants > 0) {
       return fail(Errc::kDenied,
-                  "{}. lhashd admits this user, so check that storaged's data directory has not "
-                  "been emptied and that its disk is mounted",
+                  "{}. lhashd admits this user, so check that data-dir in storaged.conf is right, "
+                  "that its disk is mounted and that it has not been emptied",
                   status.storaged.error->message);
     }
     if (poller.pause()) continue;
