@@ -4,11 +4,14 @@ import os
 import pwd
 import re
 import shutil
+import signal
 from dataclasses import replace
+from pathlib import Path
 
 import pytest
 
-from harness import BUILD, SOURCE, Programs, Sandbox, Site, is_mounted, pattern, run, write_synced
+from harness import (BUILD, SOURCE, Programs, Sandbox, Site, is_mounted, pattern, run, wait_until,
+                     write_synced)
 
 
 @pytest.fixture
@@ -72,17 +75,24 @@ def test_quickstart(sandbox: Sandbox) -> None:
         done = run(SOURCE / "tools" / "quickstart", site.path.name, cwd=sandbox.path)
         return re.findall(r"^  (\S.*)$", done.stdout.partition("SAFIUS is running")[2], re.M)
 
+    def nbdkit_pid() -> int:
+        return int((site.path / "run" / "nbdkit.pid").read_text())
+
     commands = quickstart()
-    processes = [site.process(name) for name in ("storaged", "lhashd", "fs", "nbdkit")]
+    processes = [site.process(name) for name in ("storaged", "lhashd", "fs")]
+    first_nbdkit = nbdkit_pid()
     assert quickstart() == commands
+    assert nbdkit_pid() == first_nbdkit
     assert all(process.running() for process in processes)
 
     output = run("bash", "-euc", "\n".join(commands)).stdout
     assert "export-size: 10737418240" in output
     assert not is_mounted(site.mnt)
-    assert [process.wait() for process in processes] == [0, 0, 0, 0]
+    assert [process.wait() for process in processes] == [0, 0, 0]
+    wait_until(lambda: not Path(f"/proc/{first_nbdkit}").exists(), "nbdkit to end")
 
     quickstart()
     assert (site.mnt / "hello.txt").read_text() == "hello\n"
-    site.kill("storaged", "lhashd", "fs", "nbdkit")
+    os.kill(nbdkit_pid(), signal.SIGKILL)
+    site.kill("storaged", "lhashd", "fs")
     run("bash", "-euc", "\n".join(quickstart()))

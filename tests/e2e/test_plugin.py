@@ -11,7 +11,7 @@ from functools import partial
 import nbd
 import pytest
 
-from harness import Background, Export, Site, pattern, process_of, run, wait_until
+from harness import Background, Export, Site, pattern, run
 
 KIB, MIB, GIB, PIB = 1 << 10, 1 << 20, 1 << 30, 1 << 50
 BLOCK = 16 * KIB
@@ -276,13 +276,20 @@ def test_client_may_hang_up_with_replies_pending(export: Export) -> None:
     export.stop()
 
 
-def test_plugin_works_when_nbdkit_forks(servers: Site) -> None:
+def test_down_ends_only_the_sites_own_nbdkit(servers: Site) -> None:
     servers.admin("volume", "create", "disk", "1M")
     # Relative paths must outlive nbdkit's change of directory.
-    run("nbdkit", "--unix", "nbd.sock", "--pidfile", "nbd.pid", servers.programs.plugin,
+    run("nbdkit", "--unix", "nbd.sock", "--pidfile", "run/nbdkit.pid", servers.programs.plugin,
         "profile=client", "volume=disk", cwd=servers.path)
     uri = f"nbd+unix:///?socket={servers.path}/nbd.sock"
     run("qemu-io", "-f", "raw", "-c", "write -P 7 1 5000", "-c", "read -P 7 1 5000", uri)
-    assert wait_until(lambda: process_of(servers.path / "nbd.pid"), "nbdkit").stop() == 0
-    with servers.export("volume=disk").connect() as handle:
+    own = servers.process("nbdkit")
+    servers.restart()
+    assert own.wait() == 0
+
+    other = servers.export("volume=disk")
+    # A stale pid file may come to name another nbdkit.
+    (servers.path / "run" / "nbdkit.pid").write_text(f"{other.process.pid}\n")
+    servers.restart()
+    with other.connect() as handle:
         assert handle.pread(5002, 0) == b"\0" + b"\7" * 5000 + b"\0"

@@ -11,6 +11,7 @@ namespace safius::tools {
 inline constexpr std::string_view kStoraged = "storaged";
 inline constexpr std::string_view kLhashd = "lhashd";
 inline constexpr std::string_view kFileserver = "fs";
+inline constexpr std::string_view kNbdkit = "nbdkit";
 
 // Where a site on one machine keeps its files. `process` and `server` are among the names above.
 struct SiteLayout {

@@ -13,6 +13,7 @@
 #include <csignal>
 #include <cstring>
 #include <filesystem>
+#include <fstream>
 
 #include "common/limits.h"
 #include "common/options.h"
@@ -163,6 +164,35 @@ bool has_ended(const Descriptor& process) {
   return poll(&watched, 1, 0) > 0;
 }
 
+// nbdkit leaves its working directory, so a relative path can only be matched by its end.
+bool is_nbdkit_with(pid_t pid, const std::string& pid_file) {
+  std::string word;
+  std::getline(std::ifstream(fmt::format("/proc/{}/comm", pid)), word);
+  if (word != "nbdkit") return false;
+  std::ifstream arguments(fmt::format("/proc/{}/cmdline", pid));
+  while (std::getline(arguments, word, '\0')) {
+    if (word.starts_with("--")) word.erase(0, word.find('=') + 1);
+    const std::filesystem::path path = std::filesystem::path(word).lexically_normal();
+    std::error_code error;
+    if (path.is_absolute() ? std::filesystem::equivalent(path, pid_file, error)
+                           : pid_file.ends_with("/" + path.string())) {
+      return true;
+    }
+  }
+  return false;
+}
+
+// Whether it ended in time.
+Result<bool> terminate(std::string_view name, const Descriptor& process, Poller& poller) {
+  if (syscall(SYS_pidfd_send_signal, process.get(), SIGTERM, nullptr, 0) != 0 && errno != ESRCH) {
+    return fail_errno(errno, fmt::format("cannot stop {}", name));
+  }
+  while (!has_ended(process)) {
+    if (!poller.pause()) return false;
+  }
+  return true;
+}
+
 }  // namespace
 
 Result<Daemon> Daemon::start(const CommandLine& command, const std::string& log_file) {
@@ -228,15 +258,26 @@ Status stop_process(std::string_view name, const std::string& pid_file, Duration
                 "site where it was started",
                 name, quote(pid_file));
   }
-  if (syscall(SYS_pidfd_send_signal, process.get(), SIGTERM, nullptr, 0) != 0 && errno != ESRCH) {
-    return fail_errno(errno, fmt::format("cannot stop {}", name));
-  }
-  while (!has_ended(process)) {
-    if (poller.pause()) continue;
-    return fail(Errc::kBusy, "{} was told to stop, but still runs; wait, or kill the process in {}",
-                name, quote(pid_file));
-  }
-  return {};
+  ASSIGN(const bool ended, terminate(name, process, poller));
+  if (ended) return {};
+  return fail(Errc::kBusy, "{} was told to stop, but still runs; wait, or kill the process in {}",
+              name, quote(pid_file));
+}
+
+Descriptor find_nbdkit(const std::string& pid_file) {
+  const std::optional<pid_t> pid = read_pid(pid_file);
+  if (!pid) return Descriptor();
+  Descriptor process(static_cast<int>(syscall(SYS_pidfd_open, *pid, 0)));
+  return is_nbdkit_with(*pid, pid_file) ? std::move(process) : Descriptor();
+}
+
+Status stop_nbdkit(const Descriptor& process, Duration timeout) {
+  Poller poller(timeout);
+  ASSIGN(const bool ended, terminate("nbdkit", process, poller));
+  if (ended) return {};
+  return fail(Errc::kBusy,
+              "nbdkit was told to stop, but still runs, so the servers stay; disconnect its "
+              "clients and try again");
 }
 
 bool Poller::pause() {

@@ -8,6 +8,7 @@
 #include <vector>
 
 #include "common/os/clock.h"
+#include "common/os/descriptor.h"
 #include "common/result.h"
 
 // Starting, watching and stopping a site's processes.
@@ -48,6 +49,13 @@ Result<bool> is_running(const std::string& pid_file);
 
 // Sends SIGTERM to the holder of `pid_file`, if there is one, and waits for it to end.
 Status stop_process(std::string_view name, const std::string& pid_file, Duration timeout);
+
+// The nbdkit that was given `pid_file`, as a pidfd; invalid if it does not run. nbdkit takes no
+// lock on that file, so it is known by its name and its command line.
+Descriptor find_nbdkit(const std::string& pid_file);
+
+// Sends SIGTERM and waits for the end, which nbdkit puts off until its clients have left.
+Status stop_nbdkit(const Descriptor& process, Duration timeout);
 
 // Paces a loop that waits for another process.
 class Poller {

@@ -115,9 +115,12 @@ Status bring_down(const SiteLayout& site, Duration timeout) {
 
   ASSIGN(const MountState before, mount_state(site.mount_point()));
   ASSIGN(const bool fileserver_runs, is_running(site.pid_file(kFileserver)));
-  if (before == MountState::kAlive || fileserver_runs) {
+  const bool mount_runs = before == MountState::kAlive || fileserver_runs;
+  const Descriptor nbdkit = find_nbdkit(site.pid_file(kNbdkit));
+  if (mount_runs || nbdkit.valid()) {
     if (const Status revived = revive_servers(site, timeout); !revived) {
-      return fail(revived.error(), "the mount cannot commit without its servers, so it stays");
+      return fail(revived.error(), fmt::format("{} cannot commit without its servers, so it stays",
+                                               mount_runs ? "the mount" : "nbdkit"));
     }
   }
   Status unmounted = before == MountState::kAbsent ? Status() : unmount(site.mount_point());
@@ -125,6 +128,7 @@ Status bring_down(const SiteLayout& site, Duration timeout) {
   if (!unmounted && after == MountState::kAlive)
     return fail(unmounted.error(), "the site stays up");
   TRY(wait_for_mount_process(site, timeout));
+  if (nbdkit.valid()) TRY(stop_nbdkit(nbdkit, timeout));
   TRY(stop_servers(site, timeout));
   return unmounted;
 }

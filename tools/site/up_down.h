@@ -26,7 +26,8 @@ struct UpReport {
 // After a failure, what did start still runs.
 Result<UpReport> bring_up(const SiteLayout& site, const UpRequest& request);
 
-// If the mount stays, so do the servers.
+// Also ends the nbdkit whose pid file is run/nbdkit.pid. If that or the mount stays, so do the
+// servers.
 Status bring_down(const SiteLayout& site, Duration timeout);
 
 }  // namespace safius::tools

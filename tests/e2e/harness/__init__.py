@@ -3,7 +3,7 @@
 from .config import Config
 from .export import Export
 from .namespaces import NetworkNamespace
-from .processes import Process, process_of, run, spawn
+from .processes import Process, run, spawn
 from .programs import BUILD, BUILT, SOURCE, Programs
 from .sandbox import Sandbox, is_mounted
 from .site import Mount, Site
@@ -13,5 +13,5 @@ from .waiting import Background, wait_until
 __all__ = [
     "BUILD", "BUILT", "SOURCE", "Background", "Config", "Export", "Mount", "NetworkNamespace",
     "Process", "Programs", "Sandbox", "Site", "assert_same_tree", "empty_directory", "is_mounted",
-    "pattern", "process_of", "run", "spawn", "sync_path", "wait_until", "write_synced",
+    "pattern", "run", "spawn", "sync_path", "wait_until", "write_synced",
 ]

@@ -30,7 +30,7 @@ class Export:
         sandbox.defer(lambda: self.process.kill())
 
     def start(self) -> None:
-        """Starts nbdkit, or starts it again after it has ended."""
+        """Starts nbdkit, or starts it again. Version 1.32 ends with the thread that started it."""
         self.socket.unlink(missing_ok=True)
         self._pid_file.unlink(missing_ok=True)
         self.process = spawn(self._command, self._log_file)
