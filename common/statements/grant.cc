@@ -18,7 +18,8 @@ Result<Grant> Grant::verify(const SiteId& site, const PublicKey& server, const S
     return fail(Errc::kInvalid, "malformed grant: it puts a grant before number 1");
   }
   if (grant.server != server) {
-    return fail(Errc::kDenied, "the grant is from another storage server: key {}, not {}",
+    return fail(Errc::kDenied,
+                "the grant is from another storage server: key {}, not {}; check storaged-key",
                 grant.server.hex(), server.hex());
   }
   TRY(statement.check_signature(server, "grant"));

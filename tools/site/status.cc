@@ -53,6 +53,13 @@ class Query {
   KnownGrant read_grant(const Peer& sender, const std::string& bytes) {
     const auto grant = KnownGrant::parse(status_.site, profile_.storaged.key, bytes);
     if (grant) return *grant;
+    // lhashd checks grants against the key that it pins, so this is a setting and no misbehaviour.
+    if (&sender == &profile_.lhashd && grant.error().code == Errc::kDenied) {
+      status_.problems.push_back(
+          {Errc::kUnavailable, fmt::format("lhashd and this profile disagree on storaged-key: {}",
+                                           grant.error().message)});
+      return {};
+    }
     status_.problems.push_back({Errc::kCorrupt, fmt::format("{} showed a false grant: {}",
                                                             sender.name, grant.error().message)});
     return {};
