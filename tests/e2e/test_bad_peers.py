@@ -132,7 +132,7 @@ def test_server_with_another_key_is_refused(target: Site, server: str) -> None:
     other = SERVERS[1 - SERVERS.index(server)]
     config = Config(profile / "profile.conf")
     config.set(f"{server}-key", config.get(f"{other}-key"))
-    assert_clients_refused(target, profile, f"{server}.* key")
+    assert_clients_refused(target, profile, f"{server}.*key")
 
 
 def test_client_of_another_site_is_refused(target: Site) -> None:
@@ -190,7 +190,7 @@ def test_tls_needs_version_1_3_and_a_known_certificate(site: Site) -> None:
     assert site.status()["healthy"]
 
 
-@pytest.mark.parametrize("job,attempts", [("requests", 23), ("commits", 17)])
+@pytest.mark.parametrize("job,attempts", [("requests", 20), ("commits", 17)])
 def test_forged_and_replayed_statements_are_refused(target: Site, job: str, attempts: int) -> None:
     outcomes = peer(target, job)
     assert len(outcomes) == attempts

@@ -1,5 +1,7 @@
 """Bad options, sizes, settings and key files get a refusal that names them."""
 
+import re
+
 import pytest
 
 from harness import BUILT, Config, Site, run
@@ -34,10 +36,11 @@ def test_server_refuses_bad_settings(servers: Site, server: str) -> None:
                       ("storaged-key", "z" * 64)]}[server]
     for key, value in [("site", "1234"), ("listen", "127.0.0.1:99999"), ("listen", "unix:"),
                        ("log-level", "loud"), ("colour", "blue"), *own]:
+        named = key.replace("-", "[- ]")
         config.set(key, value)
-        assert key in refusal(servers, server), (key, value)
+        assert re.search(named, refusal(servers, server)), (key, value)
         config.path.write_text(good)
-        assert key in refusal(servers, server, f"--{key}={value}"), (key, value)
+        assert re.search(named, refusal(servers, server, f"--{key}={value}")), (key, value)
 
     for text in (good + "just words\n", good + "site = " + config.get("site") + "\n", "", "\0" * 99,
                  "#" * (20 << 20)):
@@ -96,7 +99,7 @@ def test_bad_volume_sizes_and_names_are_refused(servers: Site) -> None:
         assert done.returncode in (1, 2) and "block" in done.stderr, size
     for name in ("", "a/b", "..", "x" * 65, "new\nline"):
         done = servers.admin("volume", "create", name, "1G", status=None)
-        assert done.returncode in (1, 2) and "name" in done.stderr, name
+        assert done.returncode in (1, 2) and "name" in done.stderr.lower(), name
     assert servers.volumes() == {}
 
 

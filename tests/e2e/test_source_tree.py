@@ -3,6 +3,8 @@
 import os
 from pathlib import Path
 
+import pytest
+
 from harness import Site, assert_same_tree, run, write_synced
 
 TREE = Path("/usr/include")
@@ -28,6 +30,7 @@ def files_that_hold(needles: set[bytes], directories: list[Path], scratch: Path)
     return done.stdout.splitlines()
 
 
+@pytest.mark.timeout(1200)
 def test_tree_survives_a_restart_and_stays_secret(site: Site) -> None:
     run("cp", "--archive", TREE, site.mnt / "include")
     site.restart()

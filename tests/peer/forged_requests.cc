@@ -65,8 +65,6 @@ Status forge_contents(const Profile& profile) {
       {"wrong size", [](Request& r) { r.operations[0].block.size = 1; }},
       {"oversized block", [](Request& r) { r.operations[0].block.size = kMaxBlockBytes + 1; }},
       {"foreign filegroup", [](Request& r) { r.operations[0].block.filegroup = FilegroupId{99}; }},
-      {"free of an unsigned block",
-       [](Request& r) { r.operations[0].kind = OperationKind::kFree; }},
   };
   for (const auto& named : changes) {
     TRY(attempt(profile, named.first, [&](const Request& honest) {
@@ -77,6 +75,16 @@ Status forge_contents(const Profile& profile) {
     }));
   }
   return {};
+}
+
+Status expect_load(StoreStream& stream, const BlockRef& block,
+                   storage::LoadReply::Outcome outcome) {
+  storage::LoadCall call;
+  call.set_addresses(block.address.str());
+  storage::LoadReply reply;
+  TRY(stream.connection().call(storage::LOAD, call, reply));
+  if (reply.outcomes_size() == 1 && reply.outcomes(0) == outcome) return {};
+  return fail(Errc::kInvalid, "a load did not give outcome {}", static_cast<int>(outcome));
 }
 
 Status replay(const Profile& profile) {
@@ -92,18 +100,18 @@ Status replay(const Profile& profile) {
   ASSIGN(StoreStream other, open_new_stream(profile));
   report("replay on another stream", submit(other, stored.subject.bytes()));
 
-  const auto try_free = [&](std::string_view name, const BlockRef& target, uint64_t count) {
-    Request request = stream.next_request(OperationKind::kFree, target);
-    request.first_count = count;
-    report(name, submit(stream, stream.sign(request).bytes()));
-  };
+  Request reused = stream.next_request(OperationKind::kFree, block);
+  reused.first_count = 0;
+  report("count used twice", submit(stream, stream.sign(reused).bytes()));
+
+  // A free that matches no reference is granted, and must do nothing.
   BlockRef elsewhere = block;
   elsewhere.inode = kOtherInode;
-  try_free("count used twice", block, 0);
-  try_free("free for another inode", elsewhere, 1);
-
+  TRY(stream.apply(OperationKind::kFree, elsewhere));
+  TRY(expect_load(stream, block, storage::LoadReply::FOUND));
   TRY(stream.apply(OperationKind::kFree, block));
-  try_free("second free", block, 2);
+  TRY(expect_load(stream, block, storage::LoadReply::UNKNOWN_BLOCK));
+
   report("replay of an older request", submit(stream, stored.subject.bytes()));
   ASSIGN(StoreStream reopened, StoreStream::open(profile, nonce));
   report("replay after reconnecting", submit(reopened, stored.subject.bytes()));

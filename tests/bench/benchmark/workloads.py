@@ -4,6 +4,7 @@ import json
 import os
 import random
 import shutil
+import time
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -213,6 +214,8 @@ def directory_rates(trial: Trial, system: FileSystem, entries: int) -> dict[str,
     # The kernel holds at most every inode that was made.
     trial.note(f"peak of fs with {entries:,}", "MiB", peak_mib(system.processes()["fs"]),
                MEMORY_BUDGET_MIB + (entries + calls) * KIB / MIB)
+    # For a second the kernel answers by itself, which would favour the small directory.
+    time.sleep(2)
     rates = {"create": creating.value, "lookup": look_up("lookup")}
     system.restart_cold()
     rates["cold lookup"] = look_up("cold lookup")
