@@ -16,7 +16,7 @@ constexpr uint64_t kWastefulPercent = 50;
 constexpr uint64_t kNearlyEmptyPercent = 90;
 
 // Less is only the marks that the copy would have too.
-constexpr uint64_t kLeastDeadBytes = kKiB;
+constexpr uint64_t kLeastDeadBytes = 4 * kKiB;
 // Each start leaves a pack. Small ones are merged once there are this many.
 constexpr size_t kMaxSmallPacks = 16;
 // Beside stores, the background rests this many times as long as it works.
@@ -43,14 +43,20 @@ Result<std::vector<Compactor::Usage>> Compactor::survey() {
   // In this order: a pack that is out of use gains no live bytes.
   const std::vector<PackLog::PackInfo> packs = log_.packs();
   LiveBytes live;
+  KnownPacks known;
   TRY(keeper_.read([&](Index& index) {
     live = index.live_bytes();
+    known = index.known_packs();
     return Status();
   }));
   std::vector<Usage> usage;
   usage.reserve(packs.size());
   for (const PackLog::PackInfo& pack : packs) {
-    usage.push_back({pack, live[pack.id], less_or_zero(pack.bytes, live[pack.id])});
+    const auto row = known.find(pack.id);
+    const bool unreadable = row != known.end() && row->second.unreadable;
+    const uint64_t kept = unreadable ? pack.bytes : live[pack.id];
+    usage.push_back(
+        {pack, kept, less_or_zero(pack.bytes, kept), row != known.end() && !unreadable});
   }
   return usage;
 }
@@ -65,7 +71,7 @@ Result<uint64_t> Compactor::dead_bytes() {
 // Those with the least to copy come first, so that a nearly full disk gains room for the rest.
 std::vector<Compactor::Usage> Compactor::choose(std::vector<Usage> packs,
                                                 uint64_t dead_percent) const {
-  std::erase_if(packs, [](const Usage& each) { return each.pack.in_use; });
+  std::erase_if(packs, [](const Usage& each) { return each.pack.in_use || !each.known; });
   const auto is_small = [&](const Usage& each) {
     return each.pack.bytes < sizing_.pack_bytes / 16;
   };
@@ -83,7 +89,7 @@ Status Compactor::sync_log() {
   return keeper_.write([&](Index& index) -> Status {
     if (!log_.has_unsynced_pack()) return {};
     Transaction transaction(index);
-    ASSIGN(transaction.summary().position, log_.sync(log_.epoch()));
+    TRY(transaction.sync_log(log_, log_.epoch()));
     return transaction.commit(Durability::kLazy);
   });
 }
@@ -125,6 +131,7 @@ Result<uint64_t> Compactor::compact_now(uint64_t enough_bytes) {
   --waiting_callers_;
   pace_lock.unlock();
 
+  TRY(log_.check_writable());
   troublesome_.clear();
   ASSIGN(auto packs, survey());
   if (!packs.empty() && packs.back().is_dead_by(kOnRequestPercent)) log_.roll();
@@ -148,7 +155,7 @@ Result<uint64_t> Compactor::compact_now(uint64_t enough_bytes) {
 
 Status Compactor::compact_in_background() {
   const std::unique_lock lock(work_mutex_, std::try_to_lock);
-  if (!lock) return {};
+  if (!lock || !log_.check_writable()) return {};
   TRY(sync_log());
   ASSIGN(auto packs, survey());
   ASSIGN(const uint64_t free, space_.free_bytes());

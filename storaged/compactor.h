@@ -31,6 +31,7 @@ class Compactor {
     PackLog::PackInfo pack;
     uint64_t live = 0;
     uint64_t dead = 0;
+    bool known = false;  // to the index, in full
 
     bool is_dead_by(uint64_t percent) const;
   };

@@ -23,6 +23,7 @@ Evacuation::Evacuation(const PackLog::PackInfo& pack, const PackReader& reader, 
       generation_(keeper.generation()) {}
 
 Status Evacuation::run() {
+  TRY(keeper_.read([&](Index& index) { return check_known(index); }));
   ASSIGN(remaining_bytes_, live_bytes());
   TRY(move_links());
   if (remaining_bytes_ > 0) TRY(move_scanned_blocks());
@@ -33,7 +34,32 @@ Status Evacuation::run() {
     if (remaining_bytes_ > 0) TRY(move_indexed_blocks());
   }
   TRY(update_index(true));
-  return log_.remove(pack_.id);
+  return remove_pack();
+}
+
+Status Evacuation::check_generation() const {
+  if (keeper_.generation() == generation_) return {};
+  return fail(Errc::kUnavailable, "the index was recovered during compaction; try again");
+}
+
+Status Evacuation::check_known(const Index& index) const {
+  TRY(log_.check_writable());
+  if (const auto row = index.known_pack(pack_.id); row && !row->unreadable) return {};
+  return fail(Errc::kIo, "pack {} is kept, as the index has not seen all of it", pack_.id);
+}
+
+Status Evacuation::remove_pack() {
+  // As a reader, which holds off a rebuild that might choose this pack's copies, but no grant.
+  const auto remove_file = [&](Index&) -> Status {
+    TRY(check_generation());
+    return log_.remove(pack_.id);
+  };
+  TRY(keeper_.read(remove_file));
+  return keeper_.write([&](Index& index) {
+    Transaction transaction(index);
+    transaction.set_pack(pack_.id, std::nullopt);
+    return transaction.commit(Durability::kSynced);
+  });
 }
 
 Result<uint64_t> Evacuation::live_bytes() {
@@ -73,7 +99,8 @@ Status Evacuation::move_scanned_blocks() {
     }));
     return live ? copy({header, at}) : Status();
   };
-  TRY(reader_.scan({pack_.id, 0}, pack_.bytes, copy_if_live));
+  // What the scan cannot read is looked up in the index, and the copy fails if it is live.
+  TRY(reader_.tolerant([](PackId) {}).scan({pack_.id, 0}, pack_.bytes, copy_if_live));
   return {};
 }
 
@@ -136,11 +163,9 @@ Status Evacuation::update_index(bool last) {
 }
 
 Status Evacuation::record_moves(Index& index, bool last) {
-  if (keeper_.generation() != generation_) {
-    return fail(Errc::kUnavailable, "the index was recovered during compaction; try again");
-  }
+  TRY(check_generation());
   Transaction transaction(index);
-  ASSIGN(transaction.summary().position, log_.sync(epoch_));
+  TRY(transaction.sync_log(log_, epoch_));
   for (const Move& move : moves_) {
     if (move.header.kind == RecordKind::kLink) {
       ASSIGN(auto row, index.find<LinkRow>(key_of(Table::kLinks, move.sequence)));
@@ -155,7 +180,9 @@ Status Evacuation::record_moves(Index& index, bool last) {
   const uint64_t compactions = ++transaction.summary().compactions;
   TRY(transaction.commit(Durability::kSynced));
   // On a full disk the deletion matters more than the mark, which the next pack repeats.
-  if (const Status counted = log_.count_compactions(compactions); !counted) {
+  const auto counted =
+      log_.count_compactions(compactions).and_then([&] { return log_.sync(epoch_); });
+  if (!counted) {
     log::warning("cannot note a compaction in the log: {}", counted.error().message);
   }
   return {};

@@ -9,6 +9,7 @@ namespace safius::storaged {
 
 // Copies what is live in one pack to the end of the log, and then deletes the pack. The pack must
 // not be in use. If it fails or the power does, the pack stays and the copies are dead space.
+// It refuses a pack that the index does not know in full.
 class Evacuation {
  public:
   // `between_writes` may pause, or fail to call the work off.
@@ -25,6 +26,9 @@ class Evacuation {
     Location to;
   };
 
+  Status check_generation() const;
+  Status check_known(const Index& index) const;
+  Status remove_pack();
   Result<uint64_t> live_bytes();
   Status move_links();
   Status move_scanned_blocks();

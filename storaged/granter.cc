@@ -21,13 +21,20 @@ struct Granter::Job {
 struct Granter::Group {
   Transaction transaction;
   uint64_t epoch = 0;
+  uint64_t free_bytes = 0;  // once its links are written
   std::vector<Link> links;
   std::vector<PackPin> pins;
 };
 
-Granter::Granter(const Config& config, PackLog& log, IndexKeeper& keeper, RuleBook& rules,
-                 Streams& streams)
-    : config_(config), log_(log), keeper_(keeper), rules_(rules), streams_(streams) {}
+Granter::Granter(const Config& config, const Sizing& sizing, PackLog& log, IndexKeeper& keeper,
+                 RuleBook& rules, const Space& space, Streams& streams)
+    : config_(config),
+      sizing_(sizing),
+      log_(log),
+      keeper_(keeper),
+      rules_(rules),
+      space_(space),
+      streams_(streams) {}
 
 Result<std::string> Granter::grant_request(const PublicKey& peer, Binding& binding,
                                            std::string_view statement, Turn& turn) {
@@ -74,6 +81,7 @@ std::vector<Granter::Job*> Granter::take_jobs() {
 
 Status Granter::grant_all(Index& index, std::span<Job* const> jobs) {
   Group group{Transaction(index), log_.epoch()};
+  ASSIGN(group.free_bytes, space_.free_bytes());
   for (Job* job : jobs) {
     job->grant = judge(group, *job);
     if (!job->grant && index.damaged()) return Failure(job->grant.error());
@@ -105,13 +113,38 @@ Result<std::string> Granter::judge(Group& group, const Job& job) {
                 request.first_count, last.next_count);
   }
   TRY(rules_.check_access(request));
+  TRY(log_.check_writable());
+  TRY(check_room(group, job));
   ASSIGN(Streams::Claim claim, streams_.claim(job.binding, request, group.epoch));
   TRY(group.transaction.apply(request, claim.locations));
 
+  group.free_bytes -= request_cost(job.statement.bytes().size());
   group.pins.insert(group.pins.end(), claim.pins.begin(), claim.pins.end());
   const Link& link = add_link(group, job.statement, std::move(claim.locations));
   group.transaction.set_last_batch(request, link.receipt);
   return std::string(link.receipt.grant.bytes());
+}
+
+// A link is kept for ever, so what it takes of the reserve never comes back.
+Status Granter::check_room(Group& group, const Job& job) const {
+  const uint64_t left = less_or_zero(group.free_bytes, request_cost(job.statement.bytes().size()));
+  if (left >= sizing_.reserve_bytes / 2) return {};
+  if (left < sizing_.floor_bytes) {
+    return fail(Errc::kNoSpace, "the store is too full to record a request; give storaged room");
+  }
+  // What lies between is for deleting, which frees of nothing must not use up.
+  size_t idle = 0;
+  for (const auto& [kind, block] : job.request.operations) {
+    if (kind != OperationKind::kFree) continue;
+    ASSIGN(const BlockRow* const row, group.transaction.block(block.address));
+    LedgerEntry after = row->entry;
+    TRY(after.apply({kind, block}, job.request.user));
+    if (row->salvaged_size == 0 && after == row->entry) ++idle;
+  }
+  if (2 * idle <= job.request.operations.size()) return {};
+  return fail(Errc::kNoSpace,
+              "the store is full, and most of the request frees nothing; delete something, or give "
+              "storaged room");
 }
 
 const Link& Granter::add_link(Group& group, const Signed& subject,
@@ -135,8 +168,8 @@ Status Granter::make_durable(Group& group) {
     const ByteView body = bytes_of(bodies.emplace_back(link.encode()));
     records.push_back({RecordHeader::covering(RecordKind::kLink, body), {}, body});
   }
-  ASSIGN(const auto appended, log_.append_links(records, group.links.back().sequence, group.epoch));
-  ASSIGN(group.transaction.summary().position, log_.sync(group.epoch));
+  ASSIGN(const auto appended, log_.append_links(records, group.links.back(), group.epoch));
+  TRY(group.transaction.sync_log(log_, group.epoch));
 
   Location at = appended.first;
   for (size_t i = 0; i < records.size(); ++i) {
@@ -171,6 +204,7 @@ Result<std::string> Granter::grant_rule_change(std::string_view statement) {
       return {};
     }
     TRY(rules_.check(change));
+    TRY(log_.check_writable());
     Group group{Transaction(index), log_.epoch()};
     const Receipt& receipt = add_link(group, subject, {}).receipt;
     group.transaction.set_rule(change.incarnation, receipt);

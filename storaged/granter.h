@@ -16,8 +16,8 @@ namespace safius::storaged {
 // refusal changes nothing. Thread-safe.
 class Granter {
  public:
-  Granter(const Config& config, PackLog& log, IndexKeeper& keeper, RuleBook& rules,
-          Streams& streams);
+  Granter(const Config& config, const Sizing& sizing, PackLog& log, IndexKeeper& keeper,
+          RuleBook& rules, const Space& space, Streams& streams);
 
   // Returns the grant for a request that `peer` sent. Requests are judged in the order of the
   // calls, so `turn` is released only when this one has its place. All that wait share one sync.
@@ -32,14 +32,17 @@ class Granter {
   std::vector<Job*> take_jobs();
   Status grant_all(Index& index, std::span<Job* const> jobs);
   Result<std::string> judge(Group& group, const Job& job);
+  Status check_room(Group& group, const Job& job) const;
   const Link& add_link(Group& group, const Signed& subject, std::vector<Location> stored) const;
   Status make_durable(Group& group);
   Result<std::string> earlier_grant(Index& index, uint64_t incarnation, const Signed& subject);
 
   const Config& config_;
+  const Sizing sizing_;
   PackLog& log_;
   IndexKeeper& keeper_;
   RuleBook& rules_;
+  const Space& space_;
   Streams& streams_;
 
   std::mutex mutex_;

@@ -26,6 +26,10 @@ Status Index::destroy(Disk& disk, const std::string& directory) {
 Status Index::load() {
   ASSIGN(const auto summary, find<Summary>(key_of(Table::kSummary)));
   summary_ = summary.value_or(Summary());
+  TRY(scan(key_of(Table::kKnownPacks), [&](std::string_view key, auto value) -> Status {
+    ASSIGN(known_packs_[last_field_of<PackId>(key)], PackRow::decode(value));
+    return {};
+  }));
   return scan(key_of(Table::kPacks), [&](std::string_view key, std::string_view value) {
     live_bytes_[last_field_of<PackId>(key)] = ByteReader(value).get<uint64_t>();
     return Status();
@@ -68,6 +72,18 @@ LiveBytes Index::live_bytes() const {
   return live_bytes_;
 }
 
+KnownPacks Index::known_packs() const {
+  const std::lock_guard lock(mutex_);
+  return known_packs_;
+}
+
+std::optional<PackRow> Index::known_pack(PackId pack) const {
+  const std::lock_guard lock(mutex_);
+  const auto found = known_packs_.find(pack);
+  if (found == known_packs_.end()) return std::nullopt;
+  return found->second;
+}
+
 void Index::account(Changes& changes) {
   const std::lock_guard lock(mutex_);
   for (const auto& [pack, growth] : changes.live_growth) {
@@ -79,6 +95,16 @@ void Index::account(Changes& changes) {
       value = ByteWriter().put(live).take();
     }
     changes.rows.emplace_back(key_of(Table::kPacks, pack), std::move(value));
+  }
+  for (const auto& [pack, row] : changes.packs) {
+    std::optional<std::string> value;
+    if (row) {
+      known_packs_[pack] = *row;
+      value = row->encode();
+    } else {
+      known_packs_.erase(pack);
+    }
+    changes.rows.emplace_back(key_of(Table::kKnownPacks, pack), std::move(value));
   }
   changes.rows.emplace_back(key_of(Table::kSummary), changes.summary.encode());
   summary_ = std::move(changes.summary);

@@ -15,6 +15,7 @@
 namespace safius::storaged {
 
 using LiveBytes = std::map<PackId, uint64_t>;
+using KnownPacks = std::map<PackId, PackRow>;
 
 // What the packs say, arranged for look-up. Any number of threads may read while one writes.
 class Index {
@@ -23,6 +24,7 @@ class Index {
     std::vector<std::pair<std::string, std::optional<std::string>>> rows;  // no value erases
     std::map<PackId, int64_t> live_growth;
     Summary summary;
+    std::map<PackId, std::optional<PackRow>> packs;
   };
   using Visitor = std::function<Status(std::string_view key, std::string_view value)>;
 
@@ -45,6 +47,8 @@ class Index {
 
   Summary summary() const;
   LiveBytes live_bytes() const;
+  KnownPacks known_packs() const;
+  std::optional<PackRow> known_pack(PackId pack) const;
 
   // If this fails, get() and find() show the changes all the same, and later writes are refused.
   Status write(Changes changes, Durability durability);
@@ -70,6 +74,7 @@ class Index {
   mutable std::mutex mutex_;
   Summary summary_;
   LiveBytes live_bytes_;
+  KnownPacks known_packs_;
 };
 
 }  // namespace safius::storaged

@@ -1,6 +1,6 @@
 #include "storaged/index_keeper.h"
 
-#include <limits>
+#include <algorithm>
 
 #include "common/log.h"
 
@@ -20,50 +20,91 @@ IndexKeeper::IndexKeeper(Disk& disk, const Config& config, const Sizing& sizing,
 Status IndexKeeper::start() {
   // With the wrong key every record would look damaged, and compaction would delete it.
   if (const auto packs = log_.packs(); !packs.empty()) {
-    TRY(reader_.check_owner(packs.front().id));
-    TRY(reader_.check_owner(packs.back().id));
+    const PackReader reader = reader_.tolerant([](PackId) {});
+    TRY(reader.check_owner(packs.front().id));
+    TRY(reader.check_owner(packs.back().id));
   }
   const std::lock_guard lock(writer_mutex_);
-  return recover(std::numeric_limits<uint64_t>::max());
+  return recover(true);
 }
 
-Result<std::unique_ptr<Index>> IndexKeeper::open_and_replay(const RecoveryInput& input) {
+Result<IndexKeeper::Recovered> IndexKeeper::open_and_replay(RecoveryInput& input, bool starting,
+                                                            Summary& known) {
   if (must_rebuild_) return fail(Errc::kCorrupt, "the index is damaged");
   ASSIGN(auto index, Index::open(disk_, directory_, tuning_));
   if (!index->summary().complete) return fail(Errc::kCorrupt, "there is no complete index");
-  TRY(replay(input, *index));
+  if (starting) known = index->summary();
+  ASSIGN(Doubt doubt, replay(input, *index));
+  known = index->summary();
+  input.head_is_last = !doubt;
   TRY(rules_.load(*index));
-  return index;
+  if (starting) TRY(check_packs_are_known(input, *index));
+  return Recovered{std::move(index), std::move(doubt)};
 }
 
-Status IndexKeeper::recover(uint64_t last_sequence) {
+Result<Head> IndexKeeper::saved_head(const std::string& path) const {
+  if (!disk_.exists(path)) return Head();
+  ASSIGN(std::string bytes, read_file(disk_, path, Mark::kMostBytes));
+  const auto grant = Signed::parse(bytes).and_then([&](const Signed& statement) {
+    return Grant::verify(config_.site, config_.identity.public_key(), statement);
+  });
+  return grant ? Head{grant->sequence, std::move(bytes)} : Head();
+}
+
+Result<IndexKeeper::Recovered> IndexKeeper::replace_index(RecoveryInput input,
+                                                          const Summary& known) {
+  // The old index may have the only copy of the head, which must outlast a crash in the rebuild.
+  const std::string head_path = config_.data_dir + "/head";
+  ASSIGN(input.head, saved_head(head_path));
+  if (known.sequence > input.head.sequence) {
+    input.head = {known.sequence, known.head_grant};
+    // On a full disk, it is destroying the index that makes room.
+    const Status saved = replace_file(disk_, head_path, input.head.grant);
+    if (!saved && saved.error().code != Errc::kNoSpace) return Failure(saved.error());
+  }
+  // A pack that is away keeps its number.
+  input.next_pack =
+      std::max(input.next_pack, known.position.pack + (known.position.offset > 0 ? 1 : 0));
+
+  TRY(Index::destroy(disk_, directory_));
+  ASSIGN(auto index, Index::open(disk_, directory_, tuning_));
+  ASSIGN(Doubt doubt, rebuild(input, *index));
+  TRY(rules_.load(*index));
+  if (disk_.exists(head_path)) TRY(disk_.remove(head_path));
+  return Recovered{std::move(index), std::move(doubt)};
+}
+
+Status IndexKeeper::recover(bool starting) {
   const std::unique_lock lock(index_mutex_);
   must_rebuild_ = must_rebuild_ || (index_ && index_->damaged());
   index_.reset();
   ++generation_;
 
-  RecoveryInput input{config_, store_, reader_, {}, log_.roll(), last_sequence};
-  for (const PackLog::PackInfo& pack : log_.packs()) {
-    if (pack.id < input.next_pack) input.packs[pack.id] = pack.bytes;
+  PackLog::Sealed sealed = log_.seal();
+  RecoveryInput input{config_, store_, reader_, std::move(sealed.packs), sealed.next_pack};
+  Summary known = summary();
+  if (!starting && log_.check_writable()) {
+    input.head = {known.sequence, known.head_grant};
+    input.last_sequence = known.sequence;
+    input.head_is_last = true;
   }
-  Result<std::unique_ptr<Index>> index = open_and_replay(input);
-  if (!index) {
-    const Errc code = index.error().code;
-    if (code != Errc::kCorrupt && code != Errc::kNotFound) return Failure(index.error());
+  Result<Recovered> recovered = open_and_replay(input, starting, known);
+  if (!recovered) {
+    const Error& cause = recovered.error();
+    if (cause.code != Errc::kCorrupt && cause.code != Errc::kNotFound) return Failure(cause);
     if (!input.packs.empty()) {
-      log::warning("rebuilding the index from {} packs: {}", input.packs.size(),
-                   index.error().message);
+      log::warning("rebuilding the index from {} packs: {}", input.packs.size(), cause.message);
     }
-    TRY(Index::destroy(disk_, directory_));
-    ASSIGN(index, Index::open(disk_, directory_, tuning_));
-    TRY(rebuild(input, **index));
-    TRY(rules_.load(**index));
+    ASSIGN(recovered, replace_index(std::move(input), known));
   }
   must_rebuild_ = false;
-  index_ = std::move(*index);
+  index_ = std::move(recovered->index);
   publish();
-  const Summary recovered = summary();
-  log_.resume(recovered.sequence, recovered.compactions, recovered.position);
+  if (recovered->doubt)
+    log::error("{}; until then it only serves loads", recovered->doubt->message);
+  const Summary now = summary();
+  log_.resume({now.sequence, now.sequence, now.compactions, false, now.head_grant}, now.position,
+              std::move(recovered->doubt));
   return {};
 }
 
@@ -82,7 +123,7 @@ Status IndexKeeper::check_disk_is_writable() {
 Status IndexKeeper::repair() {
   if (index_ && !index_->stuck() && !index_->damaged()) return {};
   TRY(check_disk_is_writable());
-  TRY(recover(head_sequence_));
+  TRY(recover(false));
   log::info("the index is in order again");
   return {};
 }

@@ -40,10 +40,18 @@ class IndexKeeper {
   uint64_t generation() const { return generation_; }
 
  private:
+  struct Recovered {
+    std::unique_ptr<Index> index;
+    Doubt doubt;
+  };
+
   Status repair();
   Status check_disk_is_writable();
-  Status recover(uint64_t last_sequence);
-  Result<std::unique_ptr<Index>> open_and_replay(const RecoveryInput& input);
+  Status recover(bool starting);
+  // Leaves in `known` the index's summary as far as it got.
+  Result<Recovered> open_and_replay(RecoveryInput& input, bool starting, Summary& known);
+  Result<Recovered> replace_index(RecoveryInput input, const Summary& known);
+  Result<Head> saved_head(const std::string& path) const;
   void publish();
 
   Disk& disk_;

@@ -41,6 +41,16 @@ Result<LinkRow> LinkRow::decode(std::string_view value) {
   return if_finished(reader, std::move(row));
 }
 
+std::string PackRow::encode() const {
+  return ByteWriter().put(scanned_bytes).put(uint8_t{unreadable}).take();
+}
+
+Result<PackRow> PackRow::decode(std::string_view value) {
+  ByteReader reader(value);
+  const PackRow row{reader.get<uint64_t>(), reader.get<uint8_t>() != 0};
+  return if_finished(reader, row);
+}
+
 std::string StreamRow::encode() const {
   ByteWriter writer(16 + request.size() + grant.size());
   return writer.put(next_count).put_sized(request).put_sized(grant).take();

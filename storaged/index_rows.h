@@ -1,6 +1,7 @@
 #pragma once
 
 #include <cstdint>
+#include <limits>
 #include <string>
 #include <string_view>
 
@@ -17,6 +18,7 @@ enum class Table : uint8_t {
   kSummary = 'h',     // Summary
   kPackLinks = 'k',   // pack, sequence: nothing
   kLinks = 'l',       // sequence: LinkRow
+  kKnownPacks = 'n',  // pack: PackRow
   kPacks = 'p',       // pack: its live bytes
   kRules = 'r',       // incarnation: Receipt
   kStreams = 's',     // user, nonce: StreamRow
@@ -58,12 +60,21 @@ struct BlockRow {
 };
 
 struct LinkRow {
-  Location location;
+  Location location;  // in pack 0 if only the grant is left
   RecordHeader header;
   std::string grant;  // a copy, so that the chain goes on if the pack is lost
 
   std::string encode() const;
   static Result<LinkRow> decode(std::string_view value);
+};
+
+// A pack that the index has scanned or seen written. Of any other it cannot tell what is dead.
+struct PackRow {
+  uint64_t scanned_bytes = std::numeric_limits<uint64_t>::max();  // its size, if it was scanned
+  bool unreadable = false;  // in part, so it may hold more than the index says
+
+  std::string encode() const;
+  static Result<PackRow> decode(std::string_view value);
 };
 
 // A stream's last batch.

@@ -74,8 +74,11 @@ class PackDirectory final : public PackStore {
   }
 
   Result<size_t> read(PackId pack, uint64_t offset, MutableBytes out) override {
-    ASSIGN(const auto file, reader_of(pack));
-    return file->read_at(offset, out);
+    const auto file = reader_of(pack);
+    if (file) return (*file)->read_at(offset, out);
+    // Running out of descriptors or memory says nothing about the pack.
+    const Error& error = file.error();
+    return Failure(Error{error.code == Errc::kIo ? Errc::kUnavailable : error.code, error.message});
   }
 
   Status settle(PackId pack) override {

@@ -15,7 +15,7 @@ bool is_plausible(const RecordHeader& header) {
     case RecordKind::kLink:
       return header.size <= kMaxStoragePayloadBytes;
     case RecordKind::kMark:
-      return header.size == Mark::kEncodedBytes;
+      return header.size >= Mark::kLeastBytes && header.size <= Mark::kMostBytes;
   }
   return false;
 }
@@ -46,13 +46,15 @@ Result<Link> Link::decode(ByteView body) {
 }
 
 std::string Mark::encode() const {
-  return ByteWriter().put(durable).put(appended).put(compactions).put(uint8_t{stopped}).take();
+  ByteWriter writer(kLeastBytes + head_grant.size());
+  writer.put(durable).put(appended).put(compactions).put(uint8_t{stopped});
+  return writer.append(head_grant).take();
 }
 
 Mark Mark::decode(ByteView body) {
   ByteReader reader(body);
   return {reader.get<uint64_t>(), reader.get<uint64_t>(), reader.get<uint64_t>(),
-          reader.get<uint8_t>() != 0};
+          reader.get<uint8_t>() != 0, std::string(chars_of(reader.take(reader.remaining())))};
 }
 
 PackFormat::PackFormat(const SiteId& site, const Identity& server)

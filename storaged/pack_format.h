@@ -66,12 +66,14 @@ struct Link {
 
 // What the writer knew at one point of the log.
 struct Mark {
-  static constexpr size_t kEncodedBytes = 25;
+  static constexpr size_t kLeastBytes = 25;
+  static constexpr size_t kMostBytes = 512;
 
   uint64_t durable = 0;      // links up to here were synced with their blocks
   uint64_t appended = 0;     // earlier records of links past here were given up
   uint64_t compactions = 0;  // an index that counts fewer is out of date
   bool stopped = false;      // no block before this mark still waits for its link
+  std::string head_grant;    // of link `durable`, so that the chain goes on if that link is lost
 
   std::string encode() const;
   static Mark decode(ByteView body);

@@ -1,6 +1,7 @@
 #include "storaged/pack_log.h"
 
 #include <algorithm>
+#include <tuple>
 
 #include "common/log.h"
 
@@ -8,7 +9,6 @@ namespace safius::storaged {
 namespace {
 
 constexpr uint64_t kWritebackBytes = 2 * kMiB;
-constexpr uint32_t kFirstRecordOffset = kLabelBytes + kRecordHeaderBytes + Mark::kEncodedBytes;
 
 uint64_t bytes_of_records(std::span<const Record> records) {
   uint64_t bytes = 0;
@@ -26,6 +26,7 @@ struct PackLog::OpenPack {
   Location end;
   std::unique_ptr<PackWriter> writer;
   PackPin pin = std::make_shared<char>();
+  uint32_t first_record_offset = 0;
   uint32_t synced_bytes = 0;
   uint64_t written_back_bytes = 0;
   size_t writes_in_flight = 0;
@@ -39,11 +40,18 @@ PackLog::PackLog(PackStore& store, const PackFormat& format,
   if (!packs.empty()) next_pack_ = packs.rbegin()->first + 1;
 }
 
-void PackLog::resume(uint64_t head, uint64_t compactions, Location position) {
+void PackLog::resume(Mark mark, Location position, std::optional<Error> refusal) {
   const Lock lock(mutex_);
-  mark_ = {head, head, compactions};
-  marked_durable_ = head;
+  mark_ = std::move(mark);
+  appended_grant_ = mark_.head_grant;
+  marked_durable_ = mark_.durable;
+  refusal_ = std::move(refusal);
   next_pack_ = std::max(next_pack_, position.pack + (position.offset > 0 ? 1 : 0));
+}
+
+Status PackLog::check_writable() const {
+  const Lock lock(mutex_);
+  return refusal_ ? Status(Failure(*refusal_)) : Status();
 }
 
 uint64_t PackLog::epoch() const {
@@ -58,6 +66,7 @@ void PackLog::resize(PackId pack, uint64_t bytes) {
 }
 
 Status PackLog::start_pack() {
+  if (refusal_) return Failure(*refusal_);
   auto pack = std::make_shared<OpenPack>();
   const PackId id = next_pack_++;
   ASSIGN(pack->writer, store_.create(id));
@@ -70,8 +79,9 @@ Status PackLog::start_pack() {
     if (!store_.remove(id)) resize(id, 0);  // compaction will try again
     return written;
   }
-  pack->end = {id, kFirstRecordOffset};
-  resize(id, kFirstRecordOffset);
+  pack->end = Location{id, kLabelBytes}.after(mark.header.record_bytes());
+  pack->first_record_offset = pack->end.offset;
+  resize(id, pack->end.offset);
   packs_[id].pin = pack->pin;
   open_.push_back(pack);
   current_ = std::move(pack);
@@ -79,7 +89,7 @@ Status PackLog::start_pack() {
 }
 
 Status PackLog::make_room(std::span<const Record> records) {
-  const bool fits = current_ && (current_->end.offset == kFirstRecordOffset ||
+  const bool fits = current_ && (current_->end.offset == current_->first_record_offset ||
                                  current_->end.offset + bytes_of_records(records) <= pack_bytes_);
   return fits ? Status() : start_pack();
 }
@@ -118,6 +128,7 @@ Result<PackLog::Appended> PackLog::write(Lock& lock, std::span<const Record> rec
   lock.lock();
 
   --pack->writes_in_flight;
+  write_done_.notify_all();
   pack->dirty = true;
   if (!written && appended.epoch == epoch_) end_epoch(written.error());
   if (appended.epoch != epoch_) return Failure(failure_);
@@ -141,12 +152,13 @@ Result<PackLog::Appended> PackLog::append(std::span<const Record> records) {
   return write(lock, records);
 }
 
-Result<PackLog::Appended> PackLog::append_links(std::span<const Record> records,
-                                                uint64_t last_sequence, uint64_t epoch) {
+Result<PackLog::Appended> PackLog::append_links(std::span<const Record> records, const Link& last,
+                                                uint64_t epoch) {
   Lock lock(mutex_);
   if (epoch != epoch_) return Failure(failure_);
   TRY(make_room(records));
-  mark_.appended = last_sequence;
+  mark_.appended = last.sequence;
+  appended_grant_ = last.receipt.grant.bytes();
   return write(lock, records);
 }
 
@@ -173,6 +185,7 @@ Result<Location> PackLog::sync(uint64_t epoch) {
     return pack != current_ && !pack->dirty && pack->writes_in_flight == 0;
   });
   mark_.durable = mark_.appended;
+  mark_.head_grant = appended_grant_;
   // The links are durable whether or not this mark is. It lets recovery tell later damage to
   // their blocks from a torn write.
   if (marked_durable_ != mark_.durable && !write_mark(lock, false)) marked_durable_ = 0;
@@ -184,6 +197,7 @@ void PackLog::end_epoch(const Error& cause) {
   failure_ = fail(cause, "storaged cannot write its packs").value();
   log::error("{}; unsigned blocks must be sent again", failure_.message);
   mark_.appended = mark_.durable;
+  appended_grant_ = mark_.head_grant;
   for (const auto& pack : open_) {
     const PackId id = pack->end.pack;
     pack->writer->discard_from(pack->synced_bytes);
@@ -200,10 +214,26 @@ Status PackLog::count_compactions(uint64_t compactions) {
   return write_mark(lock, false);
 }
 
-PackId PackLog::roll() {
+void PackLog::roll() {
   const Lock lock(mutex_);
   current_.reset();
-  return next_pack_;
+}
+
+PackLog::Sealed PackLog::seal() {
+  Lock lock(mutex_);
+  current_.reset();
+  Sealed sealed{{}, next_pack_};
+  const auto ended = open_;
+  for (const auto& pack : ended)
+    write_done_.wait(lock, [&] { return pack->writes_in_flight == 0; });
+  const uint64_t epoch = epoch_;
+  lock.unlock();
+  // A failure has been logged, and has cut the packs back to what is durable.
+  std::ignore = sync(epoch);
+  for (const PackInfo& pack : packs()) {
+    if (pack.id < sealed.next_pack) sealed.packs[pack.id] = pack.bytes;
+  }
+  return sealed;
 }
 
 bool PackLog::has_unsynced_pack() const {
@@ -221,11 +251,12 @@ Status PackLog::close() {
   return {};
 }
 
-std::vector<PackLog::PackInfo> PackLog::packs() const {
+std::vector<PackLog::PackInfo> PackLog::packs(PackId first) const {
   const Lock lock(mutex_);
   std::vector<PackInfo> packs;
-  packs.reserve(packs_.size());
-  for (const auto& [id, known] : packs_) packs.push_back({id, known.bytes, !known.pin.expired()});
+  for (auto each = packs_.lower_bound(first); each != packs_.end(); ++each) {
+    packs.push_back({each->first, each->second.bytes, !each->second.pin.expired()});
+  }
   return packs;
 }
 

@@ -1,5 +1,6 @@
 #pragma once
 
+#include <condition_variable>
 #include <cstdint>
 #include <map>
 #include <memory>
@@ -22,7 +23,7 @@ struct Record {
 };
 
 // The packs as one append-only log. Thread-safe, and appends overlap with each other and with a
-// sync; but sync(), close() and appends of new links must come one at a time.
+// sync; but sync(), seal(), close() and appends of new links must come one at a time.
 //
 // A failed write or sync ends an epoch. Every open pack is given up, and nothing that was appended
 // in that epoch and not yet synced may be relied on. The next append starts a new pack.
@@ -38,30 +39,37 @@ class PackLog {
     uint64_t bytes = 0;
     bool in_use = false;  // open or pinned; once false, it stays so
   };
+  struct Sealed {
+    std::map<PackId, uint64_t> packs;  // with sizes that no later failure cuts back
+    PackId next_pack = 0;
+  };
 
   PackLog(PackStore& store, const PackFormat& format, const std::map<PackId, uint64_t>& packs,
           uint64_t pack_bytes);
 
-  // Takes over from recovery. New packs come after `position`.
-  void resume(uint64_t head, uint64_t compactions, Location position);
+  // Takes over from recovery. New packs come after `position`. With a `refusal`, none is started.
+  void resume(Mark mark, Location position, std::optional<Error> refusal);
+  // Fails with that refusal.
+  Status check_writable() const;
   uint64_t epoch() const;
 
   Result<Appended> append(std::span<const Record> records);
-  // Appends new links, which end at `last_sequence`, unless `epoch` is over.
-  Result<Appended> append_links(std::span<const Record> records, uint64_t last_sequence,
-                                uint64_t epoch);
+  // Appends new links, of which `last` is the last, unless `epoch` is over.
+  Result<Appended> append_links(std::span<const Record> records, const Link& last, uint64_t epoch);
   // Makes every finished append of `epoch` durable, and returns where the log then ended.
   Result<Location> sync(uint64_t epoch);
   // Notes in the log how many packs have been compacted. Not durable before the next sync.
   Status count_compactions(uint64_t compactions);
-  // Ends the current pack, and returns the number of the next.
-  PackId roll();
+  // Ends the current pack.
+  void roll();
+  // Ends the current pack, waits for the appends under way, and syncs them or gives them up.
+  Sealed seal();
   // Whether a full pack still waits for its last sync.
   bool has_unsynced_pack() const;
   // Marks a clean stop, unless nothing has been written.
   Status close();
 
-  std::vector<PackInfo> packs() const;
+  std::vector<PackInfo> packs(PackId first = 0) const;
   uint64_t total_bytes() const;
   Status remove(PackId pack);
 
@@ -92,7 +100,10 @@ class PackLog {
   PackId next_pack_ = 1;
   std::shared_ptr<OpenPack> current_;
   std::vector<std::shared_ptr<OpenPack>> open_;  // the current pack, and those that need a sync
+  std::condition_variable write_done_;
   Mark mark_;
+  std::string appended_grant_;  // of link mark_.appended
+  std::optional<Error> refusal_;
   uint64_t marked_durable_ = 0;
   uint64_t epoch_ = 0;
   Error failure_{Errc::kIo, {}};  // what ended the last epoch

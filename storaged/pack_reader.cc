@@ -12,29 +12,63 @@ constexpr size_t kSearchBytes = 4 * kKiB;
 
 }  // namespace
 
+PackReader PackReader::tolerant(LossHandler on_loss) const {
+  PackReader reader(store_, format_);
+  reader.on_loss_ = std::move(on_loss);
+  return reader;
+}
+
+Result<size_t> PackReader::read(PackId pack, uint64_t offset, MutableBytes out) const {
+  for (int attempt = 1;; ++attempt) {
+    Result<size_t> got = store_.read(pack, offset, out);
+    if (got) return got;
+    const Errc code = got.error().code;
+    if (code != Errc::kNotFound) {
+      if (attempt < kReadAttempts) continue;
+      if (code != Errc::kIo || !on_loss_) return got;
+    }
+    if (on_loss_) on_loss_(pack);
+    return 0;
+  }
+}
+
+Result<bool> PackReader::is_readable(PackId pack, uint64_t pack_bytes) const {
+  bool readable = true;
+  const PackReader reader = tolerant([&](PackId) { readable = false; });
+  Buffer buffer(kMiB);
+  for (uint64_t offset = 0; readable && offset < pack_bytes; offset += buffer.size()) {
+    TRY(reader.read(pack, offset, buffer.span()));
+  }
+  return readable;
+}
+
 Status PackReader::check_owner(PackId pack) const {
   std::array<uint8_t, kLabelBytes> label;
-  const size_t got = store_.read(pack, 0, label).value_or(0);
+  ASSIGN(const size_t got, read(pack, 0, label));
   if (const Status ours = format_.check_label(ByteView(label).first(got)); !ours) {
     return fail(ours.error(), fmt::format("pack {} is not from this store", pack));
   }
   return {};
 }
 
-std::optional<RecordHeader> PackReader::header_at(Location at) const {
+Result<std::optional<RecordHeader>> PackReader::header_at(Location at) const {
   std::array<uint8_t, kRecordHeaderBytes> bytes;
-  if (store_.read(at.pack, at.offset, bytes).value_or(0) != bytes.size()) return std::nullopt;
-  return format_.read_header(bytes, at);
+  ASSIGN(const size_t got, read(at.pack, at.offset, bytes));
+  return format_.read_header(ByteView(bytes).first(got), at);
 }
 
-uint64_t PackReader::next_header(Location from, uint64_t end) const {
-  std::array<uint8_t, kSearchBytes + kRecordHeaderBytes> window;
-  for (uint64_t base = from.offset; base < end; base += kSearchBytes) {
-    const ByteView bytes = ByteView(window).first(store_.read(from.pack, base, window).value_or(0));
-    const std::string_view text = chars_of(bytes);
-    for (size_t i = text.find(kRecordMagic); i < kSearchBytes; i = text.find(kRecordMagic, i + 1)) {
-      const Location at{from.pack, static_cast<uint32_t>(base + i)};
-      if (format_.read_header(bytes.subspan(i), at)) return std::min(base + i, end);
+Result<uint64_t> PackReader::next_header(Location from, uint64_t end) const {
+  std::array<uint8_t, kSearchBytes> page;
+  for (uint64_t base = from.offset / kSearchBytes * kSearchBytes; base < end;
+       base += kSearchBytes) {
+    ASSIGN(const size_t got, read(from.pack, base, page));
+    const std::string_view text = chars_of(ByteView(page).first(got));
+    for (size_t i = text.find(kRecordMagic.front(), std::max<uint64_t>(from.offset, base) - base);
+         i < got && base + i < end; i = text.find(kRecordMagic.front(), i + 1)) {
+      // The page may end within the magic number.
+      if (!kRecordMagic.starts_with(text.substr(i, kRecordMagic.size()))) continue;
+      ASSIGN(const auto header, header_at({from.pack, static_cast<uint32_t>(base + i)}));
+      if (header) return base + i;
     }
   }
   return end;
@@ -45,12 +79,12 @@ Result<uint64_t> PackReader::scan(Location start, uint64_t pack_bytes, const Vis
   uint64_t skipped = 0;
   for (uint64_t offset = std::max<uint64_t>(start.offset, kLabelBytes); offset < end;) {
     const Location at{start.pack, static_cast<uint32_t>(offset)};
-    const std::optional<RecordHeader> header = header_at(at);
+    ASSIGN(const auto header, header_at(at));
     if (header && offset + header->record_bytes() <= end) {
       TRY(visit(*header, at));
       offset += header->record_bytes();
     } else {
-      offset = next_header(at.after(1), end);
+      ASSIGN(offset, next_header(at.after(1), end));
       skipped += offset - at.offset;
     }
   }
@@ -59,9 +93,8 @@ Result<uint64_t> PackReader::scan(Location start, uint64_t pack_bytes, const Vis
 
 Result<std::optional<Buffer>> PackReader::body_at(Location at, size_t size) const {
   Buffer body(size);
-  const Result<size_t> got = store_.read(at.pack, at.offset + kRecordHeaderBytes, body.span());
-  if (!got && got.error().code != Errc::kNotFound) return Failure(got.error());
-  if (got.value_or(0) != size) return std::nullopt;
+  ASSIGN(const size_t got, read(at.pack, at.offset + kRecordHeaderBytes, body.span()));
+  if (got != size) return std::nullopt;
   return body;
 }
 

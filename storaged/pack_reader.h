@@ -7,18 +7,28 @@
 
 namespace safius::storaged {
 
+// How often a read that fails is tried.
+inline constexpr int kReadAttempts = 3;
+
 // Reads records from packs that may be damaged. Bytes that are missing or wrong give an empty
-// result; an error means that the store could not be read. Thread-safe.
+// result; an error means that the store could not be read, even when tried again. Thread-safe.
 class PackReader {
  public:
   using Visitor = std::function<Status(const RecordHeader&, Location)>;
+  using LossHandler = std::function<void(PackId)>;
 
   PackReader(PackStore& store, const PackFormat& format) : store_(store), format_(format) {}
 
+  // A reader for which bytes that the medium will not give are missing too. It tells `on_loss` of
+  // them, and of a pack that is gone. Every other error stays one.
+  PackReader tolerant(LossHandler on_loss) const;
+
+  // Whether the medium gives all of a pack's bytes.
+  Result<bool> is_readable(PackId pack, uint64_t pack_bytes) const;
   // Fails if the pack belongs to another store.
   Status check_owner(PackId pack) const;
   // Visits each record from `start` on that has a sound header and ends within `pack_bytes`. It
-  // steps over damage, unreadable ranges included, and returns how many bytes that was.
+  // steps over damage, and returns how many bytes that was.
   Result<uint64_t> scan(Location start, uint64_t pack_bytes, const Visitor& visit) const;
 
   // The `size` bytes after a record's header, unchecked.
@@ -30,11 +40,13 @@ class PackReader {
                            uint32_t size) const;
 
  private:
-  std::optional<RecordHeader> header_at(Location at) const;
-  uint64_t next_header(Location from, uint64_t end) const;
+  Result<size_t> read(PackId pack, uint64_t offset, MutableBytes out) const;
+  Result<std::optional<RecordHeader>> header_at(Location at) const;
+  Result<uint64_t> next_header(Location from, uint64_t end) const;
 
   PackStore& store_;
   const PackFormat& format_;
+  LossHandler on_loss_;
 };
 
 }  // namespace safius::storaged

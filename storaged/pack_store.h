@@ -34,7 +34,8 @@ class PackStore {
   // Every pack, with its size.
   virtual Result<std::map<PackId, uint64_t>> list() = 0;
   virtual Result<std::unique_ptr<PackWriter>> create(PackId pack) = 0;
-  // Fills `out` unless the pack ends first. kNotFound if there is no such pack.
+  // Fills `out` unless the pack ends first. kNotFound if there is no such pack, and kIo only if the
+  // medium failed to give these bytes.
   virtual Result<size_t> read(PackId pack, uint64_t offset, MutableBytes out) = 0;
   // Makes durable what an earlier process wrote to a pack.
   virtual Status settle(PackId pack) = 0;

@@ -1,6 +1,7 @@
 #include "storaged/recovery.h"
 
 #include <algorithm>
+#include <set>
 
 #include "common/ledger/rules.h"
 #include "common/log.h"
@@ -18,27 +19,77 @@ class Recovery {
         config_(input.config),
         index_(index),
         rebuilding_(rebuilding),
-        transaction_(index, rebuilding) {}
+        transaction_(index, rebuilding),
+        reader_(input.reader.tolerant([this](PackId pack) { note_unreadable(pack); })),
+        head_(input.head) {}
 
-  Status run() {
+  Result<Doubt> run() {
+    const Location from = summary().position;
     TRY(drop_candidates_after(0));  // of a recovery that was itself cut short
     TRY(find_links());
     if (!rebuilding_ && mark_.compactions > summary().compactions) {
       return fail(Errc::kCorrupt, "the index is older than the last compaction");
     }
     TRY(apply_links());
+    Doubt doubt = judge_head();
     if (rebuilding_) {
       TRY(find_blocks());
       TRY(forget_freed_blocks());
     }
+    record_packs(from);
     summary().complete = true;
     summary().compactions = std::max(summary().compactions, mark_.compactions);
-    summary().position = std::max(summary().position, Location{input_.next_pack, 0});
-    return transaction_.commit(Durability::kSynced);
+    // In doubt, the next start must read the same part of the log again.
+    if (!doubt) summary().position = std::max(from, Location{input_.next_pack, 0});
+    TRY(transaction_.commit(Durability::kSynced));
+    return doubt;
   }
 
  private:
   Summary& summary() { return transaction_.summary(); }
+
+  void note_unreadable(PackId pack) {
+    if (!input_.packs.contains(pack)) return;
+    unreadable_since_mark_ = true;
+    if (unreadable_.insert(pack).second) {
+      log::error("pack {} cannot be read in full; it is kept, and tried again at each start", pack);
+    }
+  }
+
+  Doubt judge_head() {
+    const uint64_t sequence = summary().sequence;
+    if (sequence < head_.sequence) {
+      return fail(Errc::kReadOnly,
+                  "storaged has lost grant {}, which the next must follow; put "
+                  "back the pack that holds it and restart",
+                  head_.sequence)
+          .value();
+    }
+    const bool open_ended = unreadable_end_ || torn_ || mark_.appended > sequence;
+    if (input_.head_is_last || unreadable_.empty() || !open_ended) return std::nullopt;
+    return fail(Errc::kReadOnly,
+                "storaged cannot read pack {}, which may hold grants after {}; "
+                "replace it with a copy of all that can be read and restart",
+                *unreadable_.rbegin(), sequence)
+        .value();
+  }
+
+  void record_packs(Location from) {
+    for (const auto& [id, bytes] : input_.packs) {
+      const std::optional<PackRow> known = index_.known_pack(id);
+      if (!known && Location{id, 0} < from) continue;
+      if (id < from.pack && !unreadable_.contains(id)) continue;
+      PackRow row = known.value_or(PackRow());
+      row.scanned_bytes = std::min(row.scanned_bytes, bytes);
+      row.unreadable = row.unreadable || unreadable_.contains(id);
+      transaction_.set_pack(id, row);
+    }
+    // One that is gone with nothing live in it can only come back to make good a loss.
+    const LiveBytes live = index_.live_bytes();
+    for (const auto& [id, row] : index_.known_packs()) {
+      if (!input_.packs.contains(id) && !live.contains(id)) transaction_.set_pack(id, std::nullopt);
+    }
+  }
 
   Status write_if_large() {
     if (transaction_.changed_rows() < kRowsPerWrite) return {};
@@ -50,34 +101,50 @@ class Recovery {
     const Location from = summary().position;
     for (auto pack = input_.packs.lower_bound(from.pack); pack != input_.packs.end(); ++pack) {
       const auto [id, bytes] = *pack;
-      TRY(input_.reader.check_owner(id));
+      TRY(reader_.check_owner(id));
       // A killed process leaves writes that can be read now, and still be lost later.
       if (Status settled = input_.store.settle(id); !settled) {
         if (settled.error().code != Errc::kNotFound) return settled;
       }
-      ASSIGN(const uint64_t skipped,
-             input_.reader.scan(
-                 std::max(from, Location{id, 0}), bytes,
-                 [&](const RecordHeader& header, Location at) { return note_record(header, at); }));
+      ASSIGN(const uint64_t skipped, reader_.scan(std::max(from, Location{id, 0}), bytes,
+                                                  [&](const RecordHeader& header, Location at) {
+                                                    return note_record(header, at);
+                                                  }));
       if (skipped > 0) log::warning("pack {} has {} torn or damaged bytes", id, skipped);
     }
+    unreadable_end_ = unreadable_since_mark_;
     return transaction_.commit(Durability::kLazy);
   }
 
   Status note_record(const RecordHeader& header, Location at) {
     mark_.stopped = false;
     if (header.kind == RecordKind::kBlock) return {};
-    ASSIGN(const auto body, input_.reader.checked_body(header, at));
+    ASSIGN(const auto body, reader_.checked_body(header, at));
     if (!body) return {};
-    if (header.kind == RecordKind::kMark) {
-      mark_ = Mark::decode(body->view());
-      return last_candidate_ > mark_.appended ? drop_candidates_after(mark_.appended) : Status();
-    }
+    if (header.kind == RecordKind::kMark) return note_mark(Mark::decode(body->view()));
     const auto sequence = ByteReader(body->view()).get<uint64_t>();
     if (sequence <= summary().sequence || sequence > input_.last_sequence) return {};
     last_candidate_ = std::max(last_candidate_, sequence);
     transaction_.set(key_of(Table::kCandidates, sequence), LinkRow{at, header}.encode());
     return write_if_large();
+  }
+
+  Status note_mark(Mark mark) {
+    mark_ = std::move(mark);
+    unreadable_since_mark_ = false;
+    if (mark_.durable <= input_.last_sequence) {
+      const Head marked{mark_.durable, mark_.head_grant};
+      head_.raise_to(marked);
+      if (rebuilding_) keep_grant(marked);
+    }
+    if (last_candidate_ > mark_.appended) TRY(drop_candidates_after(mark_.appended));
+    return write_if_large();
+  }
+
+  // Clients cite grants. If the link turns up, its row replaces this one.
+  void keep_grant(const Head& head) {
+    if (head.grant.empty()) return;
+    transaction_.set(key_of(Table::kLinks, head.sequence), LinkRow{{}, {}, head.grant}.encode());
   }
 
   Status drop_candidates_after(uint64_t sequence) {
@@ -91,19 +158,34 @@ class Recovery {
   }
 
   Status apply_links() {
-    bool torn = false;
-    TRY(index_.scan(key_of(Table::kCandidates), [&](std::string_view key, auto value) -> Status {
+    const auto apply = [&](std::string_view key, std::string_view value) -> Status {
       transaction_.set(std::string(key), std::nullopt);
       const auto sequence = last_field_of<uint64_t>(key);
       ASSIGN(const LinkRow row, LinkRow::decode(value));
-      if (!torn) {
+      if (!torn_) {
+        if (sequence > head_.sequence) TRY(reach_head());
         ASSIGN(const bool applied, apply_link(row));
-        torn = !applied && sequence > mark_.durable;
-        if (torn) log::info("link {} was cut short by a crash, so it was never granted", sequence);
+        torn_ = !applied && sequence > head_.sequence;
+        if (torn_)
+          log::info("link {} is not whole, and nothing says that it was granted", sequence);
       }
       return write_if_large();
-    }));
-    return note_loss_up_to(std::min(mark_.durable, input_.last_sequence));
+    };
+    TRY(index_.scan(key_of(Table::kCandidates), apply));
+    return reach_head();
+  }
+
+  // The number of a lost link stays taken, and the next link follows its grant.
+  Status reach_head() {
+    if (head_.sequence <= summary().sequence) return {};
+    TRY(note_loss_up_to(head_.sequence));
+    if (head_.grant.empty()) return {};
+    ASSIGN(const Signed grant, Signed::parse(head_.grant));
+    summary().sequence = head_.sequence;
+    summary().head_grant = head_.grant;
+    summary().head_digest = grant.digest();
+    keep_grant(head_);
+    return {};
   }
 
   Status note_loss_up_to(uint64_t sequence) {
@@ -117,7 +199,7 @@ class Recovery {
   }
 
   Result<bool> apply_link(const LinkRow& row) {
-    ASSIGN(const auto body, input_.reader.checked_body(row.header, row.location));
+    ASSIGN(const auto body, reader_.checked_body(row.header, row.location));
     if (!body) return false;
     ASSIGN(const Link link, Link::decode(body->view()));
     ASSIGN(const Grant grant, link.receipt.verify(config_.site, config_.identity.public_key()));
@@ -125,7 +207,7 @@ class Recovery {
     if (ByteReader(link.receipt.subject.body()).get<Kind>() == Kind::kRequest) {
       ASSIGN(request, Request::verify(config_.site, link.receipt.subject));
     }
-    if (link.sequence > mark_.durable) {
+    if (link.sequence > head_.sequence) {
       if (grant.previous != summary().head_digest) return false;
       ASSIGN(const bool whole, request ? blocks_are_whole(*request, link) : true);
       if (!whole) return false;
@@ -141,8 +223,8 @@ class Recovery {
     for (const auto& [kind, block] : request.operations) {
       if (kind != OperationKind::kStore) continue;
       if (next == link.stored.size()) return false;
-      ASSIGN(const bool whole, input_.reader.holds_block(config_.site, link.stored[next++],
-                                                         block.address, block.size));
+      ASSIGN(const bool whole,
+             reader_.holds_block(config_.site, link.stored[next++], block.address, block.size));
       if (!whole) return false;
     }
     return true;
@@ -170,7 +252,7 @@ class Recovery {
       if (header.kind == RecordKind::kBlock) TRY(note_block(header, at));
       return write_if_large();
     };
-    for (const auto& [id, bytes] : input_.packs) TRY(input_.reader.scan({id, 0}, bytes, visit));
+    for (const auto& [id, bytes] : input_.packs) TRY(reader_.scan({id, 0}, bytes, visit));
     TRY(transaction_.commit(Durability::kLazy));
     if (summary().salvaged_blocks > 0) {
       log::warning("keeping {} blocks that a lost link may have stored", summary().salvaged_blocks);
@@ -188,10 +270,11 @@ class Recovery {
       return {};
     }
     // Of two copies, one may be torn.
-    if (!input_.packs.contains(row->location.pack) ||
-        input_.reader.holds_block(config_.site, at, header.name, header.size).value_or(false)) {
-      row->location = at;
+    if (input_.packs.contains(row->location.pack)) {
+      ASSIGN(const bool sound, reader_.holds_block(config_.site, at, header.name, header.size));
+      if (!sound) return {};
     }
+    row->location = at;
     return {};
   }
 
@@ -208,19 +291,37 @@ class Recovery {
   Index& index_;
   const bool rebuilding_;
   Transaction transaction_;
+  const PackReader reader_;
+  Head head_;
   Mark mark_;  // the last one so far
   uint64_t last_candidate_ = 0;
   bool links_lost_ = false;
+  bool torn_ = false;  // a link past the head was given up
+  std::set<PackId> unreadable_;
+  bool unreadable_since_mark_ = false;
+  bool unreadable_end_ = false;  // of the log, after its last mark that could be read
 };
 
 }  // namespace
 
-Status replay(const RecoveryInput& input, Index& index) {
+Result<Doubt> replay(const RecoveryInput& input, Index& index) {
   return Recovery(input, index, false).run();
 }
 
-Status rebuild(const RecoveryInput& input, Index& index) {
+Result<Doubt> rebuild(const RecoveryInput& input, Index& index) {
   return Recovery(input, index, true).run();
+}
+
+Status check_packs_are_known(const RecoveryInput& input, const Index& index) {
+  for (const auto& [id, bytes] : input.packs) {
+    const std::optional<PackRow> row = index.known_pack(id);
+    if (!row || bytes > row->scanned_bytes) return fail(Errc::kCorrupt, "pack {} is back", id);
+    if (!row->unreadable) continue;
+    ASSIGN(const bool readable, input.reader.is_readable(id, bytes));
+    if (readable) return fail(Errc::kCorrupt, "pack {} can be read again", id);
+    log::warning("pack {} still cannot be read in full, and is kept", id);
+  }
+  return {};
 }
 
 }  // namespace safius::storaged

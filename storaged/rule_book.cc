@@ -1,6 +1,7 @@
 #include "storaged/rule_book.h"
 
 #include "common/log.h"
+#include "storaged/pack_reader.h"
 #include "storaged/transaction.h"
 
 namespace safius::storaged {
@@ -10,6 +11,20 @@ constexpr size_t kMaxSpareBytes = 32 * kMiB;
 
 void warn_if_failed(const Status& written) {
   if (!written) log::warning("no spare copy of the rules: {}", written.error().message);
+}
+
+// No value if the file is there and cannot be read.
+Result<std::optional<std::string>> read_spare(Disk& disk, const std::string& path) {
+  for (int attempt = 1;; ++attempt) {
+    Result<std::string> spare = read_file(disk, path, kMaxSpareBytes);
+    if (spare) return std::move(*spare);
+    const Errc code = spare.error().code;
+    if (code == Errc::kNotFound || code == Errc::kLimit) return std::string();
+    if (attempt < kReadAttempts) continue;
+    if (code != Errc::kIo) return Failure(spare.error());
+    log::error("{}; it is left as it is, so delete it if that lasts", spare.error().message);
+    return std::nullopt;
+  }
 }
 
 }  // namespace
@@ -26,7 +41,8 @@ bool RuleBook::try_apply(Rules& rules, const Receipt& receipt) const {
 }
 
 Status RuleBook::load(Index& index) {
-  const std::string spare = read_file(env_.disk, spare_path_, kMaxSpareBytes).value_or("");
+  ASSIGN(const auto readable_spare, read_spare(env_.disk, spare_path_));
+  const std::string spare = readable_spare.value_or("");
   ByteReader spare_reader(spare);
   ByteWriter fresh_spare;
   Transaction mending(index);
@@ -52,8 +68,9 @@ Status RuleBook::load(Index& index) {
     }
   }
   if (mending.changed_rows() > 0) TRY(mending.commit(Durability::kSynced));
-  spare_bytes_ = fresh_spare.size();
-  if (chars_of(fresh_spare.view()) != spare) {
+  // An unreadable copy may be the only one of some change, so nothing is written over it.
+  spare_bytes_ = readable_spare ? fresh_spare.size() : kMaxSpareBytes;
+  if (readable_spare && chars_of(fresh_spare.view()) != spare) {
     warn_if_failed(replace_file(env_.disk, spare_path_, fresh_spare.take()));
   }
   const std::lock_guard lock(mutex_);

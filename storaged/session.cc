@@ -1,5 +1,6 @@
 #include "storaged/session.h"
 
+#include <atomic>
 #include <limits>
 
 #include "common/log.h"
@@ -52,8 +53,8 @@ Result<std::vector<ByteView>> split_blocks(const storage::StoreCall& call, ByteV
 
 class Session final : public ServerSession {
  public:
-  Session(Store& store, RefusalLog& refusals, std::shared_ptr<ClientLink> link)
-      : store_(store), refusals_(refusals), link_(std::move(link)) {}
+  Session(Store& store, RefusalLog& refusals, std::shared_ptr<ClientLink> link, uint64_t number)
+      : store_(store), refusals_(refusals), link_(std::move(link)), number_(number) {}
   ~Session() override { close_stream(); }
 
   Status handle(const Frame& frame, Turn& turn) override {
@@ -122,8 +123,9 @@ class Session final : public ServerSession {
     {
       // A request of the earlier connection is either in the index by now, or will be refused.
       const auto paused = store_.keeper.pause_writes();
+      ASSIGN(auto opened, store_.streams.open(id, number_));
       close_stream();
-      binding_ = store_.streams.open(id);
+      binding_ = std::move(opened);
     }
     storage::OpenStreamReply reply;
     TRY(store_.keeper.read([&](Index& index) -> Status {
@@ -174,8 +176,20 @@ class Session final : public ServerSession {
     return answer(frame, storage::StoreReply());
   }
 
+  void reclaim(uint64_t enough_bytes) {
+    if (const auto returned = store_.compactor.compact_now(enough_bytes); !returned) {
+      refusals_.write(fmt::format("cannot reclaim space: {}", returned.error().message));
+    }
+  }
+
   Status request(const storage::RequestCall& call, const Frame& frame, Turn& turn) {
     ASSIGN(const auto binding, stream());
+    // With the turn, so that the stream's later requests stay behind this one.
+    const uint64_t cost = request_cost(frame.payload.view().size());
+    ASSIGN(const uint64_t free, store_.space.free_bytes());
+    if (free < store_.sizing.floor_bytes + cost) {
+      reclaim(store_.sizing.reserve_bytes + cost + store_.space.excess_bytes());
+    }
     storage::RequestReply reply;
     ASSIGN(
         *reply.mutable_grant(),
@@ -214,10 +228,7 @@ class Session final : public ServerSession {
     if (call.reclaim() && allowance < call.wanted_bytes()) {
       turn.release();
       // A stream gets a quarter of the room, and the reserve may need filling first.
-      const uint64_t enough = 4 * std::min(call.wanted_bytes(), kGiB) + store_.sizing.reserve_bytes;
-      if (const auto returned = store_.compactor.compact_now(enough); !returned) {
-        log::warning("cannot reclaim space: {}", returned.error().message);
-      }
+      reclaim(4 * std::min(call.wanted_bytes(), kGiB) + store_.sizing.reserve_bytes);
       ASSIGN(allowance, store_.streams.renew_allowance(*binding, call.wanted_bytes()));
     }
     storage::SpaceReply reply;
@@ -273,6 +284,7 @@ class Session final : public ServerSession {
   Store& store_;
   RefusalLog& refusals_;
   const std::shared_ptr<ClientLink> link_;
+  const uint64_t number_;             // by arrival
   std::shared_ptr<Binding> binding_;  // used only with the turn
 };
 
@@ -282,12 +294,13 @@ class StorageService final : public Service {
 
   Status admit(const PublicKey& key) override { return admit_key(store_, key); }
   std::unique_ptr<ServerSession> open_session(std::shared_ptr<ClientLink> link) override {
-    return std::make_unique<Session>(store_, refusals_, std::move(link));
+    return std::make_unique<Session>(store_, refusals_, std::move(link), ++connections_);
   }
 
  private:
   Store& store_;
   RefusalLog refusals_;
+  std::atomic<uint64_t> connections_ = 0;
 };
 
 }  // namespace

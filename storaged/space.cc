@@ -14,6 +14,10 @@ uint64_t Space::used_bytes() const {
          summary.sequence * kIndexBytesPerLink;
 }
 
+uint64_t Space::excess_bytes() const {
+  return capacity_bytes_ == 0 ? 0 : less_or_zero(used_bytes(), capacity_bytes_);
+}
+
 Result<uint64_t> Space::free_disk_bytes() const {
   ASSIGN(const DiskSpace disk, store_.space());
   return disk.free_bytes;

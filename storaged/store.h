@@ -30,8 +30,8 @@ class Store {
   RuleBook rules{env, config};
   IndexKeeper keeper{env.disk, config, sizing, *packs, reader, log, rules};
   const Space space{config.capacity_bytes, *packs, log, keeper};
-  Streams streams{env.clock, config.hold_time, sizing.reserve_bytes, space};
-  Granter granter{config, log, keeper, rules, streams};
+  Streams streams{env.clock, config.hold_time, sizing, space};
+  Granter granter{config, sizing, log, keeper, rules, space, streams};
   Loader loader{*packs, keeper};
   Compactor compactor{env.clock, sizing, reader, log, keeper, space, streams};
 

@@ -24,6 +24,7 @@ struct HeldBlock {
 struct Binding {
   StreamId id;
   bool fenced = false;
+  uint64_t connection = 0;
   uint64_t promised_bytes = 0;  // the part of the allowance that is not yet written
   std::unordered_map<Address, HeldBlock> held;
   uint64_t held_cost = 0;
@@ -36,14 +37,24 @@ struct Binding {
   }
 };
 
-Streams::Streams(Clock& clock, Duration hold_time, uint64_t reserve_bytes, const Space& space)
-    : clock_(clock), hold_time_(hold_time), reserve_bytes_(reserve_bytes), space_(space) {}
+Streams::Streams(Clock& clock, Duration hold_time, const Sizing& sizing, const Space& space)
+    : clock_(clock),
+      hold_time_(hold_time),
+      reserve_bytes_(sizing.reserve_bytes),
+      floor_bytes_(sizing.floor_bytes),
+      space_(space) {}
 
-std::shared_ptr<Binding> Streams::open(const StreamId& id) {
+Result<std::shared_ptr<Binding>> Streams::open(const StreamId& id, uint64_t connection) {
   const std::lock_guard lock(mutex_);
   std::shared_ptr<Binding>& binding = bindings_[id];
-  if (binding) fence(*binding);
-  binding = std::make_shared<Binding>(Binding{id});
+  if (binding) {
+    // A call that its client gave up on can be handled after the one that replaced it.
+    if (binding->connection > connection) {
+      return fail(Errc::kFenced, "a newer connection has stream {}", id.nonce.hex());
+    }
+    fence(*binding);
+  }
+  binding = std::make_shared<Binding>(Binding{id, false, connection});
   return binding;
 }
 
@@ -84,22 +95,23 @@ Status Streams::check_limits(const Binding& binding, size_t count, uint64_t cost
   return {};
 }
 
+uint64_t Streams::bytes_to_keep(const Binding& binding, uint64_t cost) const {
+  // A store stops short of the floor, so that its request still fits.
+  const uint64_t least = floor_bytes_ + floor_bytes_ / 8;
+  if (cost <= binding.promised_bytes) return least;
+  if (binding.held_cost + cost <= kSmallHoldingBytes) return std::max(least, reserve_bytes_ / 4);
+  return reserve_bytes_ / 2 + promised_bytes_ - binding.promised_bytes;
+}
+
 Status Streams::make_room(Binding& binding, std::span<const Record> blocks) {
   ++stores_;
   uint64_t cost = 0;
   for (const Record& block : blocks) cost += space_cost(block.header.size);
-  std::unique_lock lock(mutex_);
+  ASSIGN(const uint64_t free, space_.free_bytes());
+  const std::lock_guard lock(mutex_);
   TRY(check_limits(binding, blocks.size(), cost));
-  if (cost > binding.promised_bytes) {
-    lock.unlock();
-    ASSIGN(const uint64_t free, space_.free_bytes());
-    lock.lock();
-    const bool small = binding.held_cost + cost <= kSmallHoldingBytes;
-    const uint64_t kept =
-        small ? reserve_bytes_ / 4 : reserve_bytes_ / 2 + promised_bytes_ - binding.promised_bytes;
-    if (free < kept + cost) {
-      return fail(Errc::kNoSpace, "the store is full; delete something, or give storaged room");
-    }
+  if (free < bytes_to_keep(binding, cost) + cost) {
+    return fail(Errc::kNoSpace, "the store is full; delete something, or give storaged room");
   }
   promise(binding, less_or_zero(binding.promised_bytes, cost));
   return {};

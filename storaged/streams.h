@@ -27,10 +27,11 @@ class Streams {
     std::vector<PackPin> pins;
   };
 
-  Streams(Clock& clock, Duration hold_time, uint64_t reserve_bytes, const Space& space);
+  Streams(Clock& clock, Duration hold_time, const Sizing& sizing, const Space& space);
 
-  // Fences the stream's earlier binding.
-  std::shared_ptr<Binding> open(const StreamId& id);
+  // Fences the stream's earlier binding, unless that is of a later connection: then kFenced.
+  // `connection` numbers them by arrival.
+  Result<std::shared_ptr<Binding>> open(const StreamId& id, uint64_t connection);
   void close(Binding& binding);
   // kDenied unless `binding` is for the request's stream.
   Status check(const Binding& binding, const Request& request) const;
@@ -51,6 +52,7 @@ class Streams {
 
  private:
   Status check_limits(const Binding& binding, size_t count, uint64_t cost) const;
+  uint64_t bytes_to_keep(const Binding& binding, uint64_t cost) const;
   void expire(Binding& binding, uint64_t epoch, Instant now);
   void promise(Binding& binding, uint64_t bytes);
   void fence(Binding& binding);
@@ -58,6 +60,7 @@ class Streams {
   Clock& clock_;
   const Duration hold_time_;
   const uint64_t reserve_bytes_;
+  const uint64_t floor_bytes_;
   const Space& space_;
   std::atomic<uint64_t> stores_ = 0;
 

@@ -86,6 +86,15 @@ void Transaction::move_link(uint64_t sequence, LinkRow row, Location to) {
   place_link(sequence, row);
 }
 
+Status Transaction::sync_log(PackLog& log, uint64_t epoch) {
+  const PackId first = summary().position.pack;
+  ASSIGN(summary().position, log.sync(epoch));
+  for (const PackLog::PackInfo& pack : log.packs(first)) {
+    if (!index_.known_pack(pack.id)) set_pack(pack.id, PackRow());
+  }
+  return {};
+}
+
 void Transaction::set(std::string key, std::optional<std::string> value) {
   changes_.rows.emplace_back(std::move(key), std::move(value));
 }

@@ -7,6 +7,7 @@
 
 #include "common/statements/request.h"
 #include "storaged/index.h"
+#include "storaged/pack_log.h"
 
 namespace safius::storaged {
 
@@ -33,6 +34,9 @@ class Transaction {
   // Makes `link`, whose record is at `at`, the head of the chain.
   void add_link(const Link& link, const RecordHeader& header, Location at);
   void move_link(uint64_t sequence, LinkRow row, Location to);
+  // Syncs the log, moves the position to its end, and notes the packs written on the way.
+  Status sync_log(PackLog& log, uint64_t epoch);
+  void set_pack(PackId pack, std::optional<PackRow> row) { changes_.packs[pack] = row; }
   void set(std::string key, std::optional<std::string> value);
 
   // See Index::write(). The transaction can then be used for more.

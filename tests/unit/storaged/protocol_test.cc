@@ -256,6 +256,15 @@ TEST_F(Protocol, OpeningAStreamFencesItsEarlierConnection) {
   EXPECT_TRUE(heir->put(pending));
 }
 
+TEST_F(Protocol, AnOlderConnectionCannotFenceANewerOne) {
+  const auto older = must(connect(identity_of(kBob)));
+  older->status();
+  const auto newer = open(kBob, 1);
+  must(newer->store(blocks));
+  EXPECT_TRUE(fails_with(older->open(kBob, newer->stream.nonce), Errc::kFenced, "newer"));
+  EXPECT_TRUE(newer->request(stores(blocks)));
+}
+
 TEST_F(Protocol, ABlockLivesUntilItsLastReferenceIsFreed) {
   must(alice->put(blocks));
   must(alice->put(blocks));

@@ -193,6 +193,36 @@ TEST_P(Full, AnIdleStreamKeepsItsPromiseAndLeavesMostOfTheRoom) {
   EXPECT_GT(alice->space(kGiB, true), kMiB);
 }
 
+TEST_P(Full, FreesOfNothingLeaveRoomForDeleting) {
+  const std::vector<Blocks> batches = fill(*alice);
+  const Operations idle = frees(make_blocks(2000, 10));
+  Result<Grant> granted;
+  for (int i = 0; granted && i < 60; ++i) granted = alice->request(idle);
+  EXPECT_TRUE(fails_with(granted, Errc::kNoSpace, "frees nothing"));
+  EXPECT_LT(pack_bytes(), kBytes - kMiB);
+  for (const Blocks& batch : batches) must(alice->request(frees(batch)));
+  EXPECT_GT(alice->space(kMiB, true), 0U);
+}
+
+TEST_F(Compaction, BelowTheFloorARequestCompactsAndThenIsRefused) {
+  start();
+  const Blocks dropped = make_blocks(20, 50000);
+  const Blocks bulk = make_blocks(20, 50000);
+  for (const Blocks& blocks : {dropped, bulk}) {
+    for (const TestBlock& block : blocks) must(alice->put({block}));
+  }
+  must(alice->request(frees(dropped)));
+  config.capacity_bytes = pack_bytes();
+  restart();
+  EXPECT_TRUE(alice->request(frees({bulk[0]})));
+  EXPECT_LT(pack_bytes(), config.capacity_bytes - 100000);
+
+  config.capacity_bytes = kMiB;
+  restart();
+  EXPECT_TRUE(fails_with(alice->request(frees({bulk[1]})), Errc::kNoSpace, "too full"));
+  EXPECT_TRUE(alice->has({bulk.begin() + 1, bulk.end()}));
+}
+
 INSTANTIATE_TEST_SUITE_P(OfDisk, Full, ::testing::Bool());
 
 TEST_F(SiteTest, ARequestRenewsTheAllowance) {
