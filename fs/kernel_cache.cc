@@ -79,6 +79,32 @@ Sighting KernelCache::see_for_open(const Inode& inode) {
   return sighting;
 }
 
+void KernelCache::named(InodeNumber inode, EntryName entry, uint32_t thread) {
+  const std::lock_guard guard(mutex_);
+  Node* node = find(inode);
+  const Node* parent = find(entry.directory);
+  if (node == nullptr || parent == nullptr) return;
+  node->directory = entry.directory;
+  node->name = entry.name;
+  node->named_at = clock_.now();
+  const bool is_uncached =
+      node->named_at < parent->contended_until && node->named_at > parent->entries_until;
+  node->named_for = is_uncached ? thread : kAnyThread;
+}
+
+std::optional<OldName> KernelCache::take_old_name(InodeNumber inode, EntryName entry,
+                                                  uint32_t thread, Instant asked) {
+  const std::lock_guard guard(mutex_);
+  Node* node = find(inode);
+  if (node == nullptr || node->name.empty() ||
+      (node->directory == entry.directory && node->name == entry.name)) {
+    return std::nullopt;
+  }
+  const bool is_callers = node->named_for == thread || node->named_for == kAnyThread;
+  return OldName{node->directory, std::exchange(node->name, {}),
+                 is_callers && asked < node->named_at + kAttributeTimeout};
+}
+
 Duration KernelCache::promise_attributes(const Sighting& sighting) {
   const std::lock_guard guard(mutex_);
   const Instant now = clock_.now();

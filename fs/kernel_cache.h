@@ -4,9 +4,11 @@
 
 #include <cstdint>
 #include <mutex>
+#include <optional>
+#include <string>
 #include <unordered_map>
 
-#include "nbd_volmgr/volume_manager.h"
+#include "fs/names.h"
 
 namespace safius::fs {
 
@@ -39,6 +41,13 @@ struct Sighting {
   InodeNumber inode() const { return InodeNumber{status.st_ino}; }
 };
 
+// Where the kernel has an inode that another fileserver has since renamed.
+struct OldName {
+  InodeNumber directory{};
+  std::string name;
+  bool is_in_use = false;  // the caller's system call may have just resolved it
+};
+
 // What the kernel knows of each inode, and for how long it has been told that it may rely on that.
 // A time-out is a promise: the lock behind it stays here until it has run out or been withdrawn.
 // A recalled inode is contended for a while and gets no promises, so that mounts which take turns
@@ -62,6 +71,13 @@ class KernelCache : public CacheObserver {
   Sighting see_for_open(const Inode& inode);
   // Under a pin on a directory: until when what it now holds can be promised.
   Instant see_entries() const { return deadline(kEntryTimeout); }
+
+  // Under a pin, after see_linked() or a rename: the kernel now has `inode` under this name.
+  void named(InodeNumber inode, EntryName entry, uint32_t thread);
+  // Under a pin on an inode with one name, for a lookup that began at `asked`. Reports a change
+  // once.
+  std::optional<OldName> take_old_name(InodeNumber inode, EntryName entry, uint32_t thread,
+                                       Instant asked);
 
   // The time-outs for a reply, which must be sent at once.
   Duration promise_attributes(const Sighting& sighting);
@@ -116,6 +132,11 @@ class KernelCache : public CacheObserver {
     uint32_t vital_thread = 0;
     Instant vital_sent;
 
+    InodeNumber directory{};  // with `name`, where the kernel last found it
+    std::string name;
+    uint32_t named_for = 0;  // the thread, or kAnyThread if the kernel may have cached the name
+    Instant named_at;
+
     uint64_t page_stamp = 0;  // the contents that the kernel's pages belong to
     bool has_pages = false;
     bool has_lost_pages = false;
@@ -126,7 +147,9 @@ class KernelCache : public CacheObserver {
       return has_pages && (has_lost_pages || page_stamp != stamp);
     }
   };
-  static_assert(sizeof(Node) <= 128);
+  static_assert(sizeof(Node) <= 192);
+
+  static constexpr uint32_t kAnyThread = UINT32_MAX;
 
   Instant deadline(Duration timeout) const;
   Node* find(InodeNumber inode);

@@ -39,7 +39,8 @@ class RenameAttempt {
     ASSIGN(const bool is_current, pin_all());
     if (!is_current) return std::nullopt;
     TRY(check_names());
-    Renamed renamed;
+    Renamed renamed{.moved = from_.link.value_or(Link{}).inode};
+    if (exchanges()) renamed.swapped = to_.link.value_or(Link{}).inode;
     if (from_.link != to_.link) {
       TRY(check_inodes(caller));
       ASSIGN(renamed.orphan, change());

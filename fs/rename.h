@@ -10,6 +10,8 @@ enum class RenameMode : uint8_t { kReplace, kNoReplace, kExchange };
 
 struct Renamed {
   Orphan orphan;  // the inode that was replaced, if that was its last name
+  InodeNumber moved{};
+  InodeNumber swapped{};  // in an exchange
   Pin from_directory;
   Pin to_directory;  // empty if it is the same
 };

@@ -52,6 +52,7 @@ class Listing {
       if (!pin && pin.error().code == Errc::kInterrupted) return;
       if (pin && mount_.names.check_link(directory_, filegroup_, entry->link, **pin)) {
         entry->sighting = mount_.cache.see_linked(**pin, directory_, request_.thread());
+        mount_.cache.named(entry->link.inode, {directory_, entry->name}, request_.thread());
       }
     }
   }

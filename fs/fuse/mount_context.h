@@ -3,6 +3,7 @@
 #include <fuse_lowlevel.h>
 
 #include "fs/advisory_locks.h"
+#include "fs/fuse/moved_names.h"
 #include "fs/fuse/stop_signal.h"
 #include "fs/kernel_cache.h"
 #include "fs/names.h"
@@ -45,6 +46,8 @@ class MountContext : public KernelNotifier {
   const Names names;
   KernelCache cache;
   AdvisoryLocks locks;
+  EntryDropper entries;
+  RetryBudget retries;
   StopSignal& stop;
   fuse_session* session = nullptr;
 };

@@ -1,3 +1,5 @@
+#include <sys/stat.h>
+
 #include <cstdio>
 
 #include "fs/fuse/open_file.h"
@@ -10,12 +12,14 @@ namespace safius::fs {
 namespace {
 
 // Replies with the entry, or with its absence. `opened` makes it the reply to a create.
-Status reply_entry(Request& request, PinnedEntry entry, const fuse_file_info* opened = nullptr) {
+Status reply_entry(Request& request, std::string_view name, PinnedEntry entry,
+                   const fuse_file_info* opened = nullptr) {
   KernelCache& cache = request.mount().cache;
   const InodeNumber directory = entry.directory ? entry.directory->number() : InodeNumber{};
   const Instant valid_until = cache.see_entries();
   std::optional<Sighting> child;
   if (entry.child) child = cache.see_linked(*entry.child, directory, request.thread());
+  if (child) cache.named(child->inode(), {directory, name}, request.thread());
   if (opened != nullptr && !OpenFile(opened).is_direct()) cache.pages_wanted(*entry.child);
   entry = {};
 
@@ -42,15 +46,37 @@ Status look_up_for_export(Request& request, InodeNumber inode, bool wants_parent
   ASSIGN(Pin pin,
          (wants_parent ? pin_directory : pin_inode)(mount.manager, inode, LockMode::kShared));
   if (pin->is_orphan()) return fail(Errc::kStale, "inode {} has been deleted", raw(inode));
-  return reply_entry(request, {Pin(), std::move(pin)});
+  return reply_entry(request, "", {Pin(), std::move(pin)});
 }
 
 Status look_up(Request& request, fuse_ino_t parent, std::string_view name) {
   if (name == "." || name == "..") {
     return look_up_for_export(request, request.inode_of(parent), name == "..");
   }
-  ASSIGN(PinnedEntry entry, request.mount().names.look_up({request.inode_of(parent), name}));
-  return reply_entry(request, std::move(entry));
+  MountContext& mount = request.mount();
+  const EntryName where{request.inode_of(parent), name};
+  const Instant asked = mount.manager.env().clock.now();
+  while (true) {
+    ASSIGN(PinnedEntry entry, mount.names.look_up(where));
+    if (!entry.child) mount.retries.call_ended(request.thread());
+    const bool is_directory = entry.child && S_ISDIR(entry.child->attributes().mode);
+    std::optional<OldName> old;
+    if (is_directory || (entry.child && entry.child->attributes().links == 1)) {
+      old = mount.cache.take_old_name(entry.child->number(), where, request.thread(), asked);
+    }
+    if (!old) return reply_entry(request, name, std::move(entry));
+    entry = {};
+    // The kernel must move its one entry for a directory to the new parent, which it cannot do
+    // within a rename(2).
+    if (is_directory && old->directory != where.directory) {
+      mount.entries.drop(mount.session, mount.node_of(old->directory), old->name);
+    }
+    if (old->is_in_use && mount.retries.may_ask(request.thread(), asked)) {
+      // A rename(2) that finds one inode under both its names succeeds without asking us, though
+      // another mount made the move. This has the kernel start the call again.
+      return fail(Errc::kStale, "the name has just changed");
+    }
+  }
 }
 
 void forget_many(fuse_req_t handle, size_t count, fuse_forget_data* forgotten) {
@@ -69,7 +95,7 @@ void forget(fuse_req_t handle, fuse_ino_t node, uint64_t references) {
 Status make(Request& request, fuse_ino_t parent, const char* name, const NewInode& wanted) {
   ASSIGN(PinnedEntry entry,
          request.mount().names.make({request.inode_of(parent), name}, wanted, request));
-  return reply_entry(request, std::move(entry));
+  return reply_entry(request, name, std::move(entry));
 }
 
 Status make_node(Request& request, fuse_ino_t parent, const char* name, mode_t mode, dev_t device) {
@@ -97,13 +123,13 @@ Status create(Request& request, fuse_ino_t parent, const char* name, mode_t mode
                                 : names.make_or_open(where, wanted, intent, request));
   OpenFile::open(request.mount().cache, info);
   info->keep_cache = 0;  // it may be an old file that the kernel knows by another name
-  return reply_entry(request, std::move(entry), info);
+  return reply_entry(request, name, std::move(entry), info);
 }
 
 Status link(Request& request, fuse_ino_t node, fuse_ino_t parent, const char* name) {
   ASSIGN(PinnedEntry entry,
          request.mount().names.link(request.inode_of(node), {request.inode_of(parent), name}));
-  return reply_entry(request, std::move(entry));
+  return reply_entry(request, name, std::move(entry));
 }
 
 Status reply_removed(Request& request, Orphan orphan) {
@@ -138,6 +164,8 @@ Status move(Request& request, fuse_ino_t parent, const char* name, fuse_ino_t ne
   ASSIGN(const RenameMode mode, rename_mode_of(flags));
   ASSIGN(Renamed renamed, rename(mount.names, from, to, mode, request));
   mount.cache.entries_moved(from.directory, to.directory);
+  mount.cache.named(renamed.moved, to, request.thread());
+  mount.cache.named(renamed.swapped, from, request.thread());
   renamed.from_directory.reset();
   renamed.to_directory.reset();
   return reply_removed(request, renamed.orphan);

@@ -183,6 +183,7 @@ Status serve(MountContext& context, const std::function<void()>& on_ready) {
   end_loop(context.session, loop, ended);
   close(ended);
   context.manager.set_observer(nullptr);
+  context.entries.finish();
   context.cache.forget_all();
   if (result < 0) return fail_errno(-result, "cannot read the kernel's requests");
   return {};

@@ -137,13 +137,16 @@ def test_one_racer_makes_each_name(mounts: Mounts, how: str) -> None:
             assert winners == [(mount / str(number)).stat().st_mode >> 6 & 7]
 
 
-@pytest.mark.parametrize("how", ["unlink", "rename", "RENAME_NOREPLACE to one name"])
+@pytest.mark.parametrize("how", ["unlink", "rename", "rename to one name",
+                                 "RENAME_NOREPLACE to one name"])
 def test_one_racer_takes_each_name(mounts: Mounts, how: str) -> None:
     def take(mount: Path, number: int, racer: int) -> None:
         if how == "unlink":
             (mount / str(number)).unlink()
         elif how == "rename":
             (mount / str(number)).rename(mount / f"{number}-{racer}")
+        elif how == "rename to one name":
+            (mount / str(number)).rename(mount / f"{number}-taken")
         else:
             posix_calls.rename(mount / str(number), mount / f"{number}-taken", RENAME_NOREPLACE)
 
@@ -151,6 +154,16 @@ def test_one_racer_takes_each_name(mounts: Mounts, how: str) -> None:
         (mounts[0] / str(number)).touch()
     assert [len(winners) for winners in race(mounts, take)] == [1] * ROUNDS
     assert len(os.listdir(mounts[1])) == (0 if how == "unlink" else ROUNDS)
+
+
+@pytest.mark.parametrize("target", ["x", "z"])
+def test_a_directory_moved_elsewhere_can_be_moved_on(mounts: Mounts, target: str) -> None:
+    here, there = mounts
+    for name in ("x/d", "y", "z"):
+        (here / name).mkdir(parents=True)
+    (there / "x/d").rename(there / "y/d")
+    (here / "y/d").rename(here / target / "e")
+    assert [path.name for path in there.glob("*/*")] == ["e"]
 
 
 def test_racers_that_create_without_excl_share_one_file(mounts: Mounts) -> None:
