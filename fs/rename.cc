@@ -53,7 +53,8 @@ class RenameAttempt {
       ASSIGN(needs_rename_lock_, could_hide_from_move());
       if (needs_rename_lock_) return std::nullopt;
     }
-    Renamed renamed;
+    Renamed renamed{.moved = from_.link.value_or(Link{}).inode};
+    if (exchanges()) renamed.swapped = to_.link.value_or(Link{}).inode;
     if (from_.link != to_.link) {
       TRY(check_inodes(caller));
       ASSIGN(renamed.orphan, change());

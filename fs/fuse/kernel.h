@@ -4,6 +4,7 @@
 
 #include <atomic>
 
+#include "fs/fuse/moved_names.h"
 #include "fs/fuse/stop_signal.h"
 #include "fs/kernel_cache.h"
 
@@ -46,6 +47,8 @@ class Kernel : public KernelNotifier {
   }
 
   KernelCache cache;
+  EntryDropper entries;
+  RetryBudget retries;
   StopSignal& stop;
   fuse_session* session = nullptr;
 
