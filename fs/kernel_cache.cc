@@ -90,8 +90,8 @@ void KernelCache::named(InodeNumber inode, EntryName entry, uint32_t thread) {
   node->directory = entry.directory;
   node->name = entry.name;
   node->named_at = clock_.now();
-  const bool is_uncached =
-      (manager_ == nullptr || node->named_at < parent->contended_until) && node->named_at > parent->entries_until;
+  const bool is_uncached = (manager_ == nullptr || node->named_at < parent->contended_until) &&
+                           node->named_at > parent->entries_until;
   node->named_for = is_uncached ? thread : kAnyThread;
 }
 

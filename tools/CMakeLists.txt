@@ -1,4 +1,4 @@
-file(GLOB sources CONFIGURE_DEPENDS cli/*.cc site/*.cc transfer/*.cc)
+file(GLOB sources CONFIGURE_DEPENDS cli/*.cc people/*.cc site/*.cc transfer/*.cc)
 safius_library(tools SOURCES ${sources} USES common nbd_volmgr fs)
 target_link_libraries(safius_tools PRIVATE PkgConfig::LIBNBD nlohmann_json::nlohmann_json)
 

@@ -196,6 +196,7 @@ nbdkit_plugin describe_plugin() {
   plugin.config_help =
       "profile=DIR           (required) The client's directory, such as SITE/client.\n"
       "volume=NAME           Serve this volume alone; otherwise the export name selects it.\n"
+      "as=USER               With a host's profile: the user to act for.\n"
       "readonly=true         Refuse writes, and share the volume with other readers.\n"
       "cache-size=SIZE       Memory for caching and write-back (256M).\n"
       "commit-interval=TIME  How long a write may stay uncommitted (1s).\n"

@@ -5,6 +5,7 @@
 
 #include "common/os/interrupt.h"
 #include "common/text.h"
+#include "nbd_volmgr/people/delegate.h"
 
 namespace safius {
 namespace {
@@ -23,6 +24,11 @@ bool was_started_read_only() {
   return false;
 }
 
+bool is_reader_of(VolumeManager& manager, const std::string& volume) {
+  const Result<Filegroup> found = find_volume(manager, volume);
+  return found && found->access == Access::kRead;
+}
+
 }  // namespace
 
 Status NbdServer::configure(std::string_view key, std::string_view value) {
@@ -31,6 +37,8 @@ Status NbdServer::configure(std::string_view key, std::string_view value) {
   } else if (key == "volume") {
     TRY(check_name("volume", value));
     volume_ = value;
+  } else if (key == "as") {
+    acting_user_ = value;
   } else if (key == "readonly") {
     const Result<bool> read_only = parse_boolean(value);
     if (!read_only) return fail(read_only.error(), key);
@@ -53,6 +61,7 @@ Status NbdServer::finish_configuration() {
     return fail(Errc::kInvalid, "no profile is given; add profile=SITE/client");
   }
   ASSIGN(profile_, Profile::load(system_disk(), profile_directory_));
+  ASSIGN(profile_, acting_profile(system_env(), std::move(*profile_), acting_user_));
   for (const auto& [key, value] : settings_) TRY(profile_->settings.set(key, value));
   return {};
 }
@@ -68,6 +77,7 @@ Status NbdServer::check() {
   ASSIGN(const auto manager, start_manager());
   Status usable;
   if (!volume_.empty()) {
+    if (is_reader_of(*manager, volume_)) read_only_ = true;
     if (const auto volume = Volume::open(*manager, volume_, expects_writes()); !volume) {
       usable = Failure(volume.error());
     }
@@ -111,6 +121,7 @@ Result<NbdServer::Connection> NbdServer::open(std::string_view export_name, bool
     return fail(Errc::kNotFound, "the client asked for export {}, and this server has only {}",
                 quote(export_name), quote(volume_));
   }
+  if (volume_.empty() && is_reader_of(*manager_, connection.volume)) connection.writable = false;
   ASSIGN(connection.shared, exports_->open(connection.volume, connection.writable));
   return connection;
 }

@@ -43,6 +43,7 @@ class NbdServer {
 
   std::string profile_directory_;
   std::string volume_;
+  std::string acting_user_;
   bool read_only_ = false;
   std::vector<std::pair<std::string, std::string>> settings_;
   std::optional<Profile> profile_;

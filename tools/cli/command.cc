@@ -10,6 +10,7 @@
 
 #include "common/log.h"
 #include "common/text.h"
+#include "nbd_volmgr/people/delegate.h"
 #include "tools/site/layout.h"
 
 namespace safius::tools {
@@ -134,6 +135,7 @@ Invocation::Invocation(const Command& command, std::vector<std::string> argument
 
 void Invocation::takes_profile() {
   options_.path("profile,p", &profile_, "a client's directory (default: $SAFIUS_PROFILE)");
+  options_.text("as", &acting_user_, "with a host's profile: the user to act for");
   takes_passphrase();
 }
 
@@ -152,6 +154,7 @@ Result<std::vector<std::string>> Invocation::parse() {
     return fail(Errc::kInvalid, "unexpected argument {}", quote(operands[expected.size()]));
   }
   for (size_t i = 0; i < expected.size(); ++i) {
+    if (i == operands.size() && expected[i].starts_with('[')) break;
     if (i == operands.size()) return fail(Errc::kInvalid, "{} is missing", expected[i]);
     if (operands[i].empty()) return fail(Errc::kInvalid, "{} is empty", expected[i]);
   }
@@ -168,9 +171,27 @@ Result<std::string> Invocation::profile_directory() const {
   return locate_profile(named);
 }
 
+bool Invocation::names_profile() const {
+  return !profile_.empty() || std::getenv("SAFIUS_PROFILE") != nullptr;
+}
+
 Result<Profile> Invocation::profile() const {
+  ASSIGN(Profile profile, user_or_host_profile());
+  return acting_profile(system_env(), std::move(profile), "");
+}
+
+Result<Profile> Invocation::user_or_host_profile() const {
   ASSIGN(const std::string directory, profile_directory());
-  return load_profile(directory, passphrase_file_);
+  ASSIGN(Profile profile, load_profile(directory, passphrase_file_));
+  if (acting_user_.empty()) return profile;
+  return acting_profile(system_env(), std::move(profile), acting_user_);
+}
+
+std::vector<Command> all_of(std::initializer_list<std::span<const Command>> groups) {
+  std::vector<Command> all;
+  for (const std::span<const Command> group : groups)
+    all.insert(all.end(), group.begin(), group.end());
+  return all;
 }
 
 std::vector<std::string> begin_program(int argc, char** argv) {

@@ -15,7 +15,7 @@ class Invocation;
 
 struct Command {
   std::string_view name;      // one or two words
-  std::string_view operands;  // one word for each
+  std::string_view operands;  // one word for each; the last may be "[OPTIONAL]"
   std::string_view summary;
   Status (*run)(Invocation&);
 };
@@ -24,8 +24,10 @@ struct Program {
   std::string_view name;
   std::string_view version;
   std::string_view summary;
-  std::span<const Command> commands;
+  std::vector<Command> commands;
 };
+
+std::vector<Command> all_of(std::initializer_list<std::span<const Command>> groups);
 
 // One run of a command, which binds its options and then calls parse().
 class Invocation {
@@ -33,7 +35,7 @@ class Invocation {
   Invocation(const Command& command, std::vector<std::string> arguments);
 
   Options& options() { return options_; }
-  void takes_profile();  // and --passphrase-file
+  void takes_profile();  // and --passphrase-file and --as
   void takes_passphrase();
   void takes_json();
 
@@ -44,6 +46,10 @@ class Invocation {
 
   // From -p or SAFIUS_PROFILE.
   Result<Profile> profile() const;
+  // As profile(), but without --as a host's profile is left to act for nobody.
+  Result<Profile> user_or_host_profile() const;
+  bool names_profile() const;
+  void set_profile(const std::string& directory) { profile_ = directory; }
   // The same profile's absolute directory, which need not exist.
   Result<std::string> profile_directory() const;
   const std::string& passphrase_file() const { return passphrase_file_; }
@@ -55,6 +61,7 @@ class Invocation {
   Options options_;
   std::string profile_;
   std::string passphrase_file_;
+  std::string acting_user_;
   bool json_ = false;
   bool help_ = false;
   bool parsed_ = false;

@@ -33,6 +33,13 @@ void ProgressLine::show(const CopyTotals& so_far) {
                    format_size(done), format_size(so_far.size), format_size(rate)));
 }
 
+void ProgressLine::show_count(uint64_t count, std::string_view things) {
+  const Instant now = system_clock().now();
+  if (!on_terminal_ || now < next_draw_) return;
+  next_draw_ = now + kRedrawInterval;
+  draw(fmt::format("{:.{}}: {} {}", label_, kLabelColumns, count, things));
+}
+
 // Spaces erase the old line, since not every terminal knows escape sequences.
 void ProgressLine::draw(const std::string& line) {
   drawn_columns_ = std::max(drawn_columns_, line.size());

@@ -17,6 +17,8 @@ class ProgressLine {
   ProgressLine& operator=(const ProgressLine&) = delete;
 
   void show(const CopyTotals& so_far);
+  // For work whose total is not known.
+  void show_count(uint64_t count, std::string_view things);
 
  private:
   void draw(const std::string& line);

@@ -65,7 +65,7 @@ Status run_mount(Invocation& call) {
   call.options().texts("options,o", &option_lists, "mount flags and settings, with commas between");
   ASSIGN(const auto operands, call.parse());
   TRY(job.set_target(operands[0], option_lists));
-  ASSIGN(Profile profile, call.profile());
+  ASSIGN(Profile profile, call.user_or_host_profile());
   return run_mount_job(std::move(profile), job);
 }
 

@@ -1,5 +1,7 @@
 #include <string_view>
 
+#include "tools/cli/login_commands.h"
+#include "tools/cli/people_commands.h"
 #include "tools/cli/site_commands.h"
 
 int main(int argc, char** argv) {
@@ -8,7 +10,7 @@ int main(int argc, char** argv) {
   if (argc > 0 && std::string_view(argv[0]).ends_with("mount.safius")) {
     return run_mount_helper(arguments);
   }
-  return run_program(
-      {"safius", SAFIUS_VERSION, "Runs and mounts an encrypted filesystem.", site_commands()},
-      arguments);
+  return run_program({"safius", SAFIUS_VERSION, "Runs and mounts an encrypted filesystem.",
+                      all_of({site_commands(), sharing_commands(), login_commands()})},
+                     arguments);
 }

@@ -1,10 +1,12 @@
 #include "common/os/process.h"
 #include "tools/cli/admin_commands.h"
+#include "tools/cli/people_commands.h"
 
 int main(int argc, char** argv) {
   using namespace safius::tools;
   safius::tune_allocator();
-  return run_program({"safius-admin", SAFIUS_VERSION, "Manages a site's volumes and its storage.",
-                      admin_commands()},
-                     begin_program(argc, argv));
+  return run_program(
+      {"safius-admin", SAFIUS_VERSION, "Manages a site's volumes, storage and users.",
+       all_of({admin_commands(), user_commands()})},
+      begin_program(argc, argv));
 }

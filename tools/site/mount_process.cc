@@ -14,6 +14,7 @@
 #include "common/os/descriptor.h"
 #include "common/os/process.h"
 #include "common/text.h"
+#include "nbd_volmgr/people/delegate.h"
 #include "tools/site/layout.h"
 
 namespace safius::tools {
@@ -94,6 +95,8 @@ Status MountJob::set_target(const std::string& directory,
       const std::string value(option.substr(option.find('=') + 1));
       if (option.starts_with("share=")) {
         request.share = value;
+      } else if (option.starts_with("as=")) {
+        acting_user = value;
       } else if (option.starts_with("log-level=")) {
         log_level = value;
       } else if (option.starts_with("log-file=")) {
@@ -135,6 +138,9 @@ Result<std::string> locate_mount_point(const std::string& directory) {
 }
 
 Status run_mount_job(Profile profile, const MountJob& job) {
+  if (!job.acting_user.empty()) {
+    ASSIGN(profile, acting_profile(system_env(), std::move(profile), job.acting_user));
+  }
   if (job.foreground) return serve(std::move(profile), job, [] {});
   std::array<int, 2> ends = {};
   if (pipe2(ends.data(), O_CLOEXEC) != 0) return fail_errno(errno, "cannot make a pipe");

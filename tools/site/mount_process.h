@@ -11,8 +11,9 @@ namespace safius::tools {
 struct MountJob {
   MountRequest request;
   bool foreground = false;
-  std::string pid_file;  // absolute; empty for none
-  std::string log_file;  // absolute; empty for the default
+  std::string acting_user;  // for a host's profile; without one the mount is shared
+  std::string pid_file;     // absolute; empty for none
+  std::string log_file;     // absolute; empty for the default
   std::string log_level = "info";
 
   // Sets the directory and the options. Since fstab has no other way to give them, the lists may

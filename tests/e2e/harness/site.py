@@ -2,6 +2,7 @@
 
 import contextlib
 import json
+import os
 import random
 import re
 import shutil
@@ -203,7 +204,7 @@ class Mount:
         self.process = spawn(self._command, self._log_file)
         wait_until(lambda: is_mounted(self.path) or not self.process.running(), "the mount")
         assert self.process.running(), self.log()
-        self.path.stat()
+        os.getxattr(self.path, "system.safius.process")  # answers whoever asks, once it is ready
 
     def unmount(self) -> None:
         self._site.safius("unmount", self.path)
