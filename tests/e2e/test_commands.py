@@ -12,7 +12,11 @@ from harness.processes import process_of
 
 PROGRAMS = ("safius", "safius-admin")
 MANUAL = (SOURCE / "docs" / "commands.md").read_text()
-COMMON_OPTIONS = {"--profile", "--json", "--help"}
+COMMON_OPTIONS = {"--profile", "--json", "--help", "--as", "--passphrase-file"}
+WITHOUT_PROFILE = {"up", "down", "unmount", "logout", "logins"}
+WITHOUT_REPORT = {"down", "mount", "unmount", "login", "logout", "share add", "share remove",
+                  "share rotate", "fileserver invite", "fileserver trust", "fileserver revoke",
+                  "fileserver remove", "user add", "user remove"}
 
 
 def manual_sections(program: str) -> dict[str, str]:
@@ -42,8 +46,8 @@ def test_help_and_manual_agree(program: str) -> None:
         options = set(re.findall(r"^  (?:-\w \[ )?(--[\w-]+)", text, re.M))
         documented = set(re.findall(r"^\| (?:`-\w`, )?`(--[\w-]+)", section, re.M))
         assert options - COMMON_OPTIONS == documented, synopsis
-        assert ("--profile" in options) == (name[0] not in ("up", "down", "unmount"))
-        assert ("--json" in options) == (name[0] not in ("down", "mount", "unmount"))
+        assert ("--profile" in options) == (" ".join(name) not in WITHOUT_PROFILE)
+        assert ("--json" in options) == (" ".join(name) not in WITHOUT_REPORT)
 
 
 def test_every_json_field_is_in_the_manual(site: Site) -> None:
