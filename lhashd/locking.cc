@@ -239,6 +239,11 @@ Result<Eligibility> judge(Core& core, const Mount& mount, const LockRequest& req
   if (found.outcome != LockReply::GRANTED || !request.hold) return found;
   ASSIGN(const auto row, find_row<FilegroupRow>(core.journal, key_of(Table::kFilegroups, id)));
   if (row && row->kind == lhash::VOLUME && row->top == request.inode) return found;
+  // The last pass of a move keeps renames out, however long it takes.
+  if (row && is_rename_lock(request.inode) && row->source != FilegroupId{} &&
+      row->owner == mount.row.user) {
+    return found;
+  }
   core.incidents.record(
       mount.row.key, Gravity::kGrave,
       fmt::format("asked to hold a lock in filegroup {} that is not a volume's", raw(id)));

@@ -17,7 +17,11 @@ class OpenFile {
   // Fills `info` in for the reply to an open.
   static OpenFile open(const Request& request, fuse_file_info* info) {
     // Past the page cache, one write(2) is one request, which makes an append atomic.
-    const bool is_direct = (info->flags & O_ACCMODE) == O_WRONLY || (info->flags & O_APPEND) != 0;
+    // It also rules out a writable mapping, through which one user of a shared mount could alter
+    // the pages that others read and write back, even after losing access.
+    const int access = info->flags & O_ACCMODE;
+    const bool is_direct = access == O_WRONLY || (info->flags & O_APPEND) != 0 ||
+                           (access == O_RDWR && request.logins().is_shared());
     info->fh = request.mount().cache.next_open_number() << 1 | (is_direct ? 1 : 0);
     request.mark_opened(info);
     info->direct_io = is_direct;

@@ -3,6 +3,7 @@
 import errno
 import fcntl
 import json
+import mmap
 import os
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -110,6 +111,17 @@ def test_each_uid_acts_as_its_own_user(shared: Shared) -> None:
     shared.mount.unmount()
     assert (site.mnt / "team/unsynced").read_text() == "kept"
     site.assert_no_leak()
+
+
+def test_no_uid_can_store_into_the_pages_that_all_share(shared: Shared) -> None:
+    def first_byte(top: Path, mode: str, access: int) -> bytes:
+        with (top / "team/file").open(mode) as file:
+            return mmap.mmap(file.fileno(), 1, access=access)[:]
+
+    assert shared.do(ADA, lambda top: first_byte(top, "rb", mmap.ACCESS_READ)) == b"s"
+    with pytest.raises(OSError) as raised:
+        shared.do(ADA, lambda top: first_byte(top, "r+b", mmap.ACCESS_WRITE))
+    assert raised.value.errno == errno.ENODEV
 
 
 def test_a_uid_needs_the_latest_token_and_speaks_only_for_itself(shared: Shared) -> None:

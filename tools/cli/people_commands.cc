@@ -101,9 +101,8 @@ Status run_share_create(Invocation& call) {
   ASSIGN(const Profile profile, call.profile());
   TRY(with_fileserver(profile, "safius share create", [&](VolumeManager& manager) -> Status {
     ProgressLine progress(operands[0]);
-    TRY(create_share(manager, operands[0], operands[1],
-                     [&](uint64_t moved) { progress.show_count(moved, "inodes"); }));
-    return {};
+    const auto show = [&](uint64_t moved) { progress.show_count(moved, "inodes"); };
+    return create_share(manager, operands[0], operands[1], show).map([](const Filegroup&) {});
   }));
   ASSIGN(const Roster roster, Roster::open(system_env(), profile));
   return print_share(call, roster, operands[0]);

@@ -31,10 +31,10 @@ class VolumeImage : public Image {
 Result<std::unique_ptr<Image>> open_location(const TransferRequest& request,
                                              std::optional<uint64_t> size) {
   const std::string& location = request.location;
+  const std::string_view text = location;
   const InterruptScope scope(request.control.stop_wanted);
   if (is_nbd_uri(location)) return open_nbd(location, size.has_value());
-  if (location == "-" || location.starts_with("nbd:") ||
-      location.find("://") < location.find('/')) {
+  if (text == "-" || text.starts_with("nbd:") || text.find("://") < text.find('/')) {
     return fail(Errc::kInvalid,
                 "cannot copy through {}; name a file, a block device, nbd://HOST/NAME or "
                 "nbd+unix:///NAME?socket=PATH",
