@@ -24,6 +24,14 @@ def error_of(work: Callable[[], object]) -> int:
     return raised.value.errno
 
 
+def is_refused(work: Callable[[], object]) -> bool:
+    try:
+        work()
+    except PermissionError:
+        return True
+    return False
+
+
 def users_of(site: Site) -> dict[str, str]:
     return {user["name"]: user["state"]
             for user in json.loads(site.admin("user", "list", "--json").stdout)["users"]}
@@ -89,7 +97,7 @@ def test_only_the_administrator_adds_and_removes_users(servers: Site) -> None:
     ada = add_user(servers, "ada")
     ada.admin("user", "add", "mallory", status=1)
     ada.admin("user", "remove", "admin", status=1)
-    servers.admin("user", "remove", "admin", status=1)
+    servers.admin("user", "remove", "admin", status=2)
     assert users_of(servers) == {"admin": "joined", "ada": "joined"}
 
 
@@ -195,7 +203,7 @@ def test_removal_takes_effect_on_live_mounts(site: Site, removed: str) -> None:
     assert admin.share("team")["key_epoch"] > epoch
     assert error_of((mount.path / "team/new").read_bytes) == errno.EACCES
     assert error_of(lambda: write_synced(mount.path / "team/hers", b"after")) == errno.EACCES
-    assert error_of(lambda: os.pread(kept_open, 1, 0)) in (errno.EACCES, errno.EIO)
+    wait_until(lambda: is_refused(lambda: os.pread(kept_open, 1, 0)), "the kernel's time-out")
     os.close(kept_open)
     site.safius("unmount", mount.path, status=None)
     mount.process.wait()
