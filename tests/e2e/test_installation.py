@@ -96,3 +96,13 @@ def test_quickstart(sandbox: Sandbox) -> None:
     os.kill(nbdkit_pid(), signal.SIGKILL)
     site.kill("storaged", "lhashd", "fs")
     run("bash", "-euc", "\n".join(quickstart()))
+
+
+def test_the_readmes_example(sandbox: Sandbox) -> None:
+    (script,) = re.findall(r"^```\n(safius up .*?)^```", (SOURCE / "README.md").read_text(),
+                           re.M | re.S)
+    (sandbox.path / "build").symlink_to(BUILD)
+    done = run("bash", "-euc", "PATH=$PWD/build/bin:$PATH\n" + script, cwd=sandbox.path)
+    assert f"export-size: {100 << 30}" in done.stdout
+    site = Site(sandbox, path=sandbox.path / "site").up()
+    assert (site.mnt / "hello.txt").read_text() == "hello\n"
