@@ -194,13 +194,6 @@ Result<std::unique_ptr<File>> lock_profile(const Env& env, const std::string& di
   }
 }
 
-Result<Profile> open_profile(const Env& env, const std::string& directory,
-                             PassphraseSource& passphrase) {
-  ASSIGN(const ProfileConfig config, ProfileConfig::read(env.disk, directory));
-  ASSIGN(const KeyFile file, config.read_key(env.disk, passphrase));
-  return config.with(Identity(file.seeds.front()));
-}
-
 Result<Profile> create_profile(const Env& env, const std::string& directory,
                                const SiteDetails& details, bool is_host,
                                std::string_view passphrase) {

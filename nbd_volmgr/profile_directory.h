@@ -7,7 +7,7 @@
 #include "common/crypto/key_file.h"
 #include "nbd_volmgr/profile.h"
 
-// Reading and making the files of a profile.
+// Reading and making the files of a profile. To use one, see open_profile() in people/own_key.h.
 namespace safius {
 
 // All that a client must know of a site. None of it is secret.
@@ -43,10 +43,6 @@ struct ProfileConfig {
 
 // Waits for, and then keeps out, others who would change the profile's key file.
 Result<std::unique_ptr<File>> lock_profile(const Env& env, const std::string& directory);
-
-// Loads a user's or a host's profile for use. Leaves no thread behind.
-Result<Profile> open_profile(const Env& env, const std::string& directory,
-                             PassphraseSource& passphrase);
 
 // Makes a profile with a new key, under `passphrase` unless that is empty. kExists if `directory`
 // has a key, or the settings of another site. If it is cut short, it can be run again.

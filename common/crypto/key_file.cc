@@ -3,6 +3,7 @@
 #include <cryptopp/scrypt.h>
 
 #include <algorithm>
+#include <filesystem>
 
 #include "common/codec.h"
 #include "common/crypto/cipher.h"
@@ -168,7 +169,11 @@ std::string KeyFile::format(Random& random) const {
 
 Status KeyFile::write(Disk& disk, const std::string& path, Random& random) const {
   const SecretText contents{format(random)};
-  return replace_file(disk, path, contents.text);
+  // A copy left behind a link would keep the old passphrase.
+  std::error_code absent;
+  const std::string target = std::filesystem::canonical(path, absent);
+  const std::string& place = absent ? path : target;
+  return keeping_owner(place, [&] { return replace_file(disk, place, contents.text); });
 }
 
 }  // namespace safius

@@ -70,6 +70,14 @@ Status check_private(const std::string& path) {
               quote(path), status.st_mode & ACCESSPERMS);
 }
 
+Status keeping_owner(const std::string& path, const std::function<Status()>& replace) {
+  struct stat old {};
+  const bool is_foreign = stat(path.c_str(), &old) == 0 && old.st_uid != geteuid();
+  TRY(replace());
+  if (!is_foreign || lchown(path.c_str(), old.st_uid, old.st_gid) == 0) return {};
+  return fail_errno(errno, fmt::format("cannot give {} back to its owner", quote(path)));
+}
+
 Result<std::string> ask_secret(const std::string& prompt) {
   constexpr size_t kLongestTypedLine = 4096;
   const Descriptor terminal(open("/dev/tty", O_RDWR | O_NOCTTY | O_CLOEXEC));

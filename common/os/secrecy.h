@@ -1,5 +1,6 @@
 #pragma once
 
+#include <functional>
 #include <string>
 
 #include "common/result.h"
@@ -13,6 +14,9 @@ void forbid_core_dumps();
 
 // kDenied, with the fix, if the file is open to its group or to others.
 Status check_private(const std::string& path);
+
+// Runs `replace`, and gives the new file at `path` to the old one's owner, in case that is not us.
+Status keeping_owner(const std::string& path, const std::function<Status()>& replace);
 
 // Asks on the controlling terminal, with echo off. kNotFound if there is none. A signal that ends
 // the process meanwhile turns echo on again.

@@ -165,17 +165,18 @@ Status KeySharing::share_all_with(const PublicKey& key, const WrappingKey& wrapp
       const KeyEpoch epoch{self.site, InodeNumber{entry.top_inode()}, entry.key_epoch()};
       const auto opened =
           open_wrap(self.identity, epoch, entry.key_commitment(), entry.wrapped_key());
-      // Whoever adds us to a share chooses that wrap, and must not hold up the other shares.
+      // Whoever adds us to a share chooses that wrap, and must not hold up the other shares. Nor
+      // may it keep a key from being promoted, which takes a wrap for each: so junk is passed on.
       if (!opened) {
         log::warning("skipping the key of filegroup {}: {}", entry.filegroup(),
                      opened.error().message);
-        continue;
       }
+      const SymmetricKey passed_on = opened ? *opened : random.make<SymmetricKey>();
       people::AddWrapsCall::Entry& added = *wraps.add_entries();
       added.set_filegroup(entry.filegroup());
       added.set_key_epoch(entry.key_epoch());
       ASSIGN(*added.mutable_wrapped_key(),
-             wrap_key(wrapping_key, bytes_of(epoch.context()), *opened, random));
+             wrap_key(wrapping_key, bytes_of(epoch.context()), passed_on, random));
     }
     lhash::Empty reply;
     TRY(lhashd.call(people::ADD_WRAPS, wraps, reply));

@@ -10,6 +10,7 @@
 #include "common/log.h"
 #include "common/os/interrupt.h"
 #include "common/os/process.h"
+#include "common/os/secrecy.h"
 #include "nbd_volmgr/plugin/server.h"
 
 namespace safius {
@@ -99,6 +100,7 @@ int thread_model() {
 int after_fork() {
   // Where permitted: serving a local /dev/nbd must not wait for that device to reclaim memory.
   prctl(PR_SET_IO_FLUSHER, 1, 0, 0, 0);
+  forbid_core_dumps();  // again, since nbdkit --user undoes it
   tune_allocator();
   return translate([] { return server().start(); });
 }
@@ -195,6 +197,7 @@ nbdkit_plugin describe_plugin() {
   plugin.description = "Encrypted, signed volumes on untrusted storage";
   plugin.config_help =
       "profile=DIR           (required) The client's directory, such as SITE/client.\n"
+      "passphrase-file=FILE  Holds the passphrase of the profile's key.\n"
       "volume=NAME           Serve this volume alone; otherwise the export name selects it.\n"
       "as=USER               With a host's profile: the user to act for.\n"
       "readonly=true         Refuse writes, and share the volume with other readers.\n"

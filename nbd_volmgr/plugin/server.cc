@@ -6,6 +6,7 @@
 #include "common/os/interrupt.h"
 #include "common/text.h"
 #include "nbd_volmgr/people/delegate.h"
+#include "nbd_volmgr/people/own_key.h"
 
 namespace safius {
 namespace {
@@ -34,6 +35,8 @@ bool is_reader_of(VolumeManager& manager, const std::string& volume) {
 Status NbdServer::configure(std::string_view key, std::string_view value) {
   if (key == "profile") {
     profile_directory_ = value;
+  } else if (key == "passphrase-file") {
+    passphrase_file_ = value;
   } else if (key == "volume") {
     TRY(check_name("volume", value));
     volume_ = value;
@@ -60,7 +63,8 @@ Status NbdServer::finish_configuration() {
   if (profile_directory_.empty()) {
     return fail(Errc::kInvalid, "no profile is given; add profile=SITE/client");
   }
-  ASSIGN(profile_, Profile::load(system_disk(), profile_directory_));
+  PassphraseSource passphrase(passphrase_file_);
+  ASSIGN(profile_, open_profile(system_env(), profile_directory_, passphrase));
   ASSIGN(profile_, acting_profile(system_env(), std::move(*profile_), acting_user_));
   for (const auto& [key, value] : settings_) TRY(profile_->settings.set(key, value));
   return {};

@@ -42,6 +42,7 @@ class NbdServer {
   bool expects_writes() const;
 
   std::string profile_directory_;
+  std::string passphrase_file_;
   std::string volume_;
   std::string acting_user_;
   bool read_only_ = false;

@@ -53,6 +53,7 @@ class Invocation {
   // The same profile's absolute directory, which need not exist.
   Result<std::string> profile_directory() const;
   const std::string& passphrase_file() const { return passphrase_file_; }
+  void use_passphrase_file(const std::string& file) { passphrase_file_ = file; }
   bool json() const { return json_; }
 
  private:

@@ -21,12 +21,14 @@ Status run_up(Invocation& call) {
   call.options().flag("no-mount", &no_mount, "start the servers only");
   call.options().text("storage", &request.storage, "directory for a new site's encrypted data");
   bind_timeout(call, &request.timeout);
+  call.takes_passphrase();
   call.takes_json();
   ASSIGN(const auto operands, call.parse());
   if (call.options().given("storage") && request.storage.empty()) {
     return fail(Errc::kInvalid, "--storage is empty; name a directory");
   }
   request.mount = !no_mount;
+  request.passphrase_file = call.passphrase_file();
   ASSIGN(const SiteLayout site, SiteLayout::at(operands[0]));
   ASSIGN(const UpReport report, bring_up(site, request));
   print(render(site, report, call.json()));
@@ -36,9 +38,10 @@ Status run_up(Invocation& call) {
 Status run_down(Invocation& call) {
   Duration timeout = kDefaultTimeout;
   bind_timeout(call, &timeout);
+  call.takes_passphrase();
   ASSIGN(const auto operands, call.parse());
   ASSIGN(const SiteLayout site, SiteLayout::at(operands[0]));
-  return bring_down(site, timeout);
+  return bring_down(site, timeout, call.passphrase_file());
 }
 
 Status run_status(Invocation& call) {
@@ -65,6 +68,7 @@ Status run_mount(Invocation& call) {
   call.options().texts("options,o", &option_lists, "mount flags and settings, with commas between");
   ASSIGN(const auto operands, call.parse());
   TRY(job.set_target(operands[0], option_lists));
+  if (!job.passphrase_file.empty()) call.use_passphrase_file(job.passphrase_file);
   ASSIGN(Profile profile, call.user_or_host_profile());
   return run_mount_job(std::move(profile), job);
 }
@@ -94,7 +98,7 @@ Status mount_for_helper(std::span<const std::string> arguments) {
                 operands ? "" : operands.error().message + "; ");
   }
   TRY(job.set_target(operands->back(), option_lists));
-  ASSIGN(Profile profile, load_profile(operands->front()));
+  ASSIGN(Profile profile, load_profile(operands->front(), job.passphrase_file));
   return fake ? Status() : run_mount_job(std::move(profile), job);
 }
 

@@ -7,6 +7,7 @@
 #include <filesystem>
 
 #include "common/text.h"
+#include "nbd_volmgr/profile_directory.h"
 #include "tools/site/processes.h"
 #include "tools/site/storage.h"
 
@@ -21,7 +22,6 @@ struct Parties {
   SiteId site = system_random().make<SiteId>();
   Identity storaged = Identity::generate(system_random());
   Identity lhashd = Identity::generate(system_random());
-  Identity administrator = Identity::generate(system_random());
 };
 
 std::string server_settings(std::string_view server, const SiteId& site) {
@@ -48,19 +48,13 @@ Status write_server(const SiteLayout& site, std::string_view server, const Ident
   return replace_file(disk, site.config(server), settings);
 }
 
-Status write_profile(const SiteLayout& site, const Parties& parties) {
-  Disk& disk = system_disk();
-  TRY(disk.make_directories(site.profile() + "/logs"));
-  TRY(parties.administrator.save(disk, Profile::key_path(site.profile())));
-  return replace_file(
-      disk, Profile::config_path(site.profile()),
-      fmt::format("# A SAFIUS client. A relative path starts from this file's directory.\n"
-                  "site = {}\n{}{}",
-                  parties.site.hex(), peer_settings(kStoraged, parties.storaged),
-                  peer_settings(kLhashd, parties.lhashd)));
+Peer local_peer(const SiteLayout& site, std::string_view server, const Identity& identity) {
+  const Endpoint socket{Endpoint::Kind::kUnix, fmt::format("{}/{}.sock", site.run(), server)};
+  return {std::string(server), {socket}, identity.public_key()};
 }
 
-Status populate(const SiteLayout& site, const std::string& storage, const Descriptor& lock) {
+Status populate(const SiteLayout& site, const std::string& storage, std::string_view passphrase,
+                const Descriptor& lock) {
   const Parties parties;
   TRY(system_disk().make_directories(site.run()));
   TRY(write_server(site, kStoraged, parties.storaged,
@@ -71,13 +65,16 @@ Status populate(const SiteLayout& site, const std::string& storage, const Descri
   TRY(write_server(site, kLhashd, parties.lhashd,
                    server_settings(kLhashd, parties.site) + "state-dir = state\n" +
                        peer_settings(kStoraged, parties.storaged)));
-  TRY(write_profile(site, parties));
-  const Status initialised =
-      run_to_end({"safius-lhashd",
-                  {"--config", site.config(kLhashd), "--init", "--admin-key",
-                   parties.administrator.public_key().hex(), "--admin-wrapping-key",
-                   parties.administrator.wrapping_key().hex()}},
-                 lock.get());
+  const SiteDetails details{parties.site, local_peer(site, kStoraged, parties.storaged),
+                            local_peer(site, kLhashd, parties.lhashd)};
+  ASSIGN(const Profile profile,
+         create_profile(system_env(), site.profile(), details, false, passphrase));
+  const Identity& administrator = profile.credentials.identity;
+  const Status initialised = run_to_end(
+      {"safius-lhashd",
+       {"--config", site.config(kLhashd), "--init", "--admin-key", administrator.public_key().hex(),
+        "--admin-wrapping-key", administrator.wrapping_key().hex()}},
+      lock.get());
   return initialised ? initialised : fail(initialised.error(), "cannot create lhashd's state");
 }
 
@@ -126,18 +123,20 @@ Result<SiteState> inspect_site(const SiteLayout& site) {
   }
   if (missing.empty()) return SiteState::kComplete;
   if (present > 0) {
-    return fail(Errc::kExists, "the site lacks {}; restore it from a backup", quote(missing));
+    return fail(Errc::kExists, "the site lacks {}; restore it from a backup{}", quote(missing),
+                missing.starts_with(site.profile()) ? ", or with 'safius key restore'" : "");
   }
   return fail(Errc::kExists,
               "{} is not empty, and is not a site; name a site, or a new or empty directory",
               quote(site.root));
 }
 
-Status create_site(const SiteLayout& site, const std::string& storage, const Descriptor& lock) {
+Status create_site(const SiteLayout& site, const std::string& storage, std::string_view passphrase,
+                   const Descriptor& lock) {
   TRY(system_disk().open(marker_of(site), OpenMode::kOpenOrCreate));
   TRY(remove_parts(site));
   Status made = prepare_new_storage(site, storage);
-  if (made) made = populate(site, storage, lock);
+  if (made) made = populate(site, storage, passphrase, lock);
   if (made) return remove_marker(site);
   if (remove_parts(site)) (void)remove_marker(site);
   return made;

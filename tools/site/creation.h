@@ -23,8 +23,9 @@ enum class SiteState : uint8_t {
 Result<SiteState> inspect_site(const SiteLayout& site);
 
 // Makes the keys, the settings and lhashd's state in an empty or unfinished site. `storage` is an
-// absolute directory for storaged's data, or empty for the default. After a failure or a crash the
-// site is empty or unfinished.
-Status create_site(const SiteLayout& site, const std::string& storage, const Descriptor& lock);
+// absolute directory for storaged's data, or empty for the default. `passphrase`, for the
+// administrator's key, may be empty. After a failure or a crash the site is empty or unfinished.
+Status create_site(const SiteLayout& site, const std::string& storage, std::string_view passphrase,
+                   const Descriptor& lock);
 
 }  // namespace safius::tools

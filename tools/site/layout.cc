@@ -3,7 +3,7 @@
 #include <filesystem>
 
 #include "common/text.h"
-#include "nbd_volmgr/profile_directory.h"
+#include "nbd_volmgr/people/own_key.h"
 
 namespace safius::tools {
 

@@ -99,6 +99,8 @@ Status MountJob::set_target(const std::string& directory,
         acting_user = value;
       } else if (option.starts_with("log-level=")) {
         log_level = value;
+      } else if (option.starts_with("passphrase-file=")) {
+        passphrase_file = value;
       } else if (option.starts_with("log-file=")) {
         ASSIGN(log_file, resolve_path(value));
       } else if (option.starts_with("pid-file=")) {

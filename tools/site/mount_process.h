@@ -15,9 +15,10 @@ struct MountJob {
   std::string pid_file;     // absolute; empty for none
   std::string log_file;     // absolute; empty for the default
   std::string log_level = "info";
+  std::string passphrase_file;
 
   // Sets the directory and the options. Since fstab has no other way to give them, the lists may
-  // also hold share=, pid-file=, log-file= and log-level=.
+  // also hold share=, passphrase-file=, pid-file=, log-file= and log-level=.
   Status set_target(const std::string& directory, std::span<const std::string> option_lists);
 };
 

@@ -4,10 +4,12 @@
 #include <poll.h>
 #include <spawn.h>
 #include <sys/mman.h>
+#include <sys/stat.h>
 #include <sys/syscall.h>
 #include <sys/wait.h>
 
 #include <algorithm>
+#include <array>
 #include <cerrno>
 #include <charconv>
 #include <csignal>
@@ -42,9 +44,17 @@ Result<pid_t> spawn(const CommandLine& command, int output, int inherited) {
   for (std::string& word : words) argv.push_back(word.data());
   argv.push_back(nullptr);
 
+  std::array<int, 2> ends = {};
+  if (pipe2(ends.data(), O_CLOEXEC) != 0) return fail_errno(errno, "cannot make a pipe");
+  const Descriptor input(ends[0]);
+  const Descriptor feed(ends[1]);
+  if (!command.input.empty() && write(feed.get(), command.input.data(), command.input.size()) < 0) {
+    return fail_errno(errno, "cannot write to a pipe");
+  }
+
   posix_spawn_file_actions_t actions;
   posix_spawn_file_actions_init(&actions);
-  posix_spawn_file_actions_addopen(&actions, STDIN_FILENO, "/dev/null", O_RDONLY, 0);
+  posix_spawn_file_actions_adddup2(&actions, input.get(), STDIN_FILENO);
   posix_spawn_file_actions_adddup2(&actions, output, STDOUT_FILENO);
   posix_spawn_file_actions_adddup2(&actions, output, STDERR_FILENO);
   int first_unused = STDERR_FILENO + 1;
@@ -137,18 +147,33 @@ std::optional<pid_t> read_pid(const std::string& pid_file) {
   return pid;
 }
 
-// A number alone may be stale, or from another namespace, and so belong to a stranger.
-bool has_open(pid_t pid, const std::string& path) {
-  std::error_code error;
-  std::filesystem::directory_iterator next(fmt::format("/proc/{}/fd", pid), error);
-  // The kernel hides the descriptors of a process that may not be traced.
-  if (error == std::errc::permission_denied) return true;
-  const std::filesystem::path wanted = std::filesystem::canonical(path, error);
-  for (; !error && next != std::filesystem::directory_iterator(); next.increment(error)) {
-    std::error_code closed;
-    if (std::filesystem::read_symlink(next->path(), closed) == wanted) return true;
+// A line is "1: FLOCK  ADVISORY  WRITE PID MAJOR:MINOR:INODE 0 EOF". The device is not compared,
+// since on overlayfs and btrfs it is not the one that stat gives.
+bool is_listed_as_locker(pid_t pid, const std::string& path) {
+  struct stat file {};
+  if (stat(path.c_str(), &file) != 0) return false;
+  std::ifstream locks("/proc/locks");
+  if (!locks) return true;
+  for (std::string line; std::getline(locks, line);) {
+    if (line.find(fmt::format(" WRITE {} ", pid)) != std::string::npos &&
+        line.find(fmt::format(":{} ", file.st_ino)) != std::string::npos) {
+      return true;
+    }
   }
   return false;
+}
+
+// A number alone may be stale, or from another namespace, and so belong to a stranger. The kernel
+// hides the descriptors of a process that holds a key, even from root without CAP_SYS_PTRACE.
+bool has_open(pid_t pid, const std::string& path) {
+  std::error_code error;
+  const std::filesystem::path wanted = std::filesystem::canonical(path, error);
+  std::filesystem::directory_iterator next(fmt::format("/proc/{}/fd", pid), error);
+  for (; !error && next != std::filesystem::directory_iterator(); next.increment(error)) {
+    if (std::filesystem::read_symlink(next->path(), error) == wanted) return true;
+    if (error == std::errc::permission_denied) break;
+  }
+  return error == std::errc::permission_denied && is_listed_as_locker(pid, path);
 }
 
 // A pidfd, which cannot come to mean another process; invalid if the holder is not known yet.

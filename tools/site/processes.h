@@ -18,6 +18,7 @@ namespace safius::tools {
 struct CommandLine {
   std::string program;
   std::vector<std::string> arguments;
+  std::string_view input;  // up to PIPE_BUF bytes, for its standard input
 };
 
 // A child in a session of its own, with nothing open that the caller of this process gave it. It

@@ -85,14 +85,20 @@ Result<SiteStatus> wait_for_answers(Server& storaged, Server& lhashd, const Prof
   }
 }
 
-}  // namespace
+Status wait_until_listening(Server& server, const Peer& peer, Duration timeout) {
+  for (Poller poller(timeout);;) {
+    TRY(server.keep_running());
+    Error cause{};
+    for (const Endpoint& endpoint : peer.endpoints) {
+      const auto stream = system_network().connect(endpoint, system_clock().now() + kAnswerTimeout);
+      if (stream) return {};
+      cause = stream.error();
+    }
+    if (!poller.pause()) return server.silence(cause);
+  }
+}
 
-Result<std::vector<std::string>> start_servers(const SiteLayout& site, const Profile& profile,
-                                               Duration timeout) {
-  TRY(system_disk().make_directories(site.run()));
-  Server storaged(site, kStoraged);
-  Server lhashd(site, kLhashd);
-  ASSIGN(const SiteStatus status, wait_for_answers(storaged, lhashd, profile, timeout));
+std::vector<std::string> report_starts(const Server& storaged, const Server& lhashd) {
   std::vector<std::string> started;
   if (storaged.child()) {
     started.emplace_back(kStoraged);
@@ -102,8 +108,31 @@ Result<std::vector<std::string>> start_servers(const SiteLayout& site, const Pro
     }
   }
   if (lhashd.child()) started.emplace_back(kLhashd);
+  return started;
+}
+
+}  // namespace
+
+Result<std::vector<std::string>> start_servers(const SiteLayout& site, const Profile& profile,
+                                               Duration timeout) {
+  TRY(system_disk().make_directories(site.run()));
+  Server storaged(site, kStoraged);
+  Server lhashd(site, kLhashd);
+  ASSIGN(const SiteStatus status, wait_for_answers(storaged, lhashd, profile, timeout));
+  std::vector<std::string> started = report_starts(storaged, lhashd);
   for (const Error& problem : status.problems) log::warning("{}", problem.message);
   return started;
+}
+
+Result<std::vector<std::string>> start_servers_without_key(const SiteLayout& site,
+                                                           const SiteDetails& details,
+                                                           Duration timeout) {
+  TRY(system_disk().make_directories(site.run()));
+  Server storaged(site, kStoraged);
+  Server lhashd(site, kLhashd);
+  TRY(wait_until_listening(storaged, details.storaged, timeout));
+  TRY(wait_until_listening(lhashd, details.lhashd, timeout));
+  return report_starts(storaged, lhashd);
 }
 
 Status stop_servers(const SiteLayout& site, Duration timeout) {

@@ -3,6 +3,7 @@
 #include <string>
 #include <vector>
 
+#include "nbd_volmgr/profile_directory.h"
 #include "tools/site/layout.h"
 
 // The two servers of a site on one machine. The caller holds the site's lock.
@@ -13,6 +14,11 @@ namespace safius::tools {
 // still runs.
 Result<std::vector<std::string>> start_servers(const SiteLayout& site, const Profile& profile,
                                                Duration timeout);
+
+// As start_servers(), but waits only until both take connections at the endpoints in `details`.
+Result<std::vector<std::string>> start_servers_without_key(const SiteLayout& site,
+                                                           const SiteDetails& details,
+                                                           Duration timeout);
 
 Status stop_servers(const SiteLayout& site, Duration timeout);
 

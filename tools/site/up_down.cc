@@ -5,6 +5,7 @@
 #include "common/log.h"
 #include "common/text.h"
 #include "fs/mount.h"
+#include "nbd_volmgr/people/own_key.h"
 #include "tools/site/creation.h"
 #include "tools/site/maintenance.h"
 #include "tools/site/processes.h"
@@ -49,7 +50,8 @@ Failure mount_lingers(const SiteLayout& site) {
 }
 
 // Returns whether it had to mount.
-Result<bool> ensure_mounted(const SiteLayout& site, const Descriptor& lock, Duration timeout) {
+Result<bool> ensure_mounted(const SiteLayout& site, const Descriptor& lock, Duration timeout,
+                            std::string_view passphrase) {
   const std::string directory = site.mount_point();
   for (Poller poller(timeout);;) {
     ASSIGN(const MountState state, mount_state(directory));
@@ -60,19 +62,41 @@ Result<bool> ensure_mounted(const SiteLayout& site, const Descriptor& lock, Dura
     if (!poller.pause()) return mount_lingers(site);
   }
   TRY(make_open_directory(directory));
-  const Status mounted =
-      run_to_end({"safius",
-                  {"mount", "-p", site.profile(), "--pid-file", site.pid_file(kFileserver),
-                   "--log-file", site.log_file(kFileserver), directory}},
-                 lock.get());
+  const Status mounted = run_to_end(
+      {"safius",
+       {"mount", "-p", site.profile(), "--pid-file", site.pid_file(kFileserver), "--log-file",
+        site.log_file(kFileserver), "--passphrase-file", "/dev/stdin", directory},
+       passphrase},
+      lock.get());
   if (!mounted) return fail(mounted.error(), "the servers run, but the mount did not start");
   return true;
 }
 
-Status revive_servers(const SiteLayout& site, Duration timeout) {
-  ASSIGN(const Profile profile, Profile::load(system_disk(), site.profile()));
-  TRY(start_servers(site, profile, timeout));
+Status revive_servers(const SiteLayout& site, Duration timeout,
+                      const std::string& passphrase_file) {
+  ASSIGN(const ProfileConfig config, ProfileConfig::read(system_disk(), site.profile()));
+  PassphraseSource passphrase(passphrase_file);
+  passphrase.never_ask();
+  const Result<KeyFile> key = config.read_key(system_disk(), passphrase);
+  if (!key || key->seeds.size() > 1)
+    return start_servers_without_key(site, config.details, timeout).map([](auto&&) {});
+  TRY(start_servers(site, config.with(Identity(key->seeds.front())), timeout));
   return {};
+}
+
+// Only lhashd can say which key of a half-replaced one works.
+Result<Profile> open_with_servers(const SiteLayout& site, PassphraseSource& passphrase,
+                                  Duration timeout, std::vector<std::string>& started) {
+  ASSIGN(const ProfileConfig config, ProfileConfig::read(system_disk(), site.profile()));
+  ASSIGN(const KeyFile key, config.read_key(system_disk(), passphrase));
+  Profile profile = config.with(Identity(key.seeds.front()));
+  if (key.seeds.size() > 1) {
+    ASSIGN(started, start_servers_without_key(site, config.details, timeout));
+    ASSIGN(profile, open_profile(system_env(), site.profile(), passphrase));
+  }
+  ASSIGN(const std::vector<std::string> more, start_servers(site, profile, timeout));
+  started.insert(started.end(), more.begin(), more.end());
+  return profile;
 }
 
 // The mount's process commits as it ends, also after a plain or lazy umount.
@@ -92,14 +116,21 @@ Result<UpReport> bring_up(const SiteLayout& site, const UpRequest& request) {
   ASSIGN(const Descriptor lock, lock_site(site));
   ASSIGN(const SiteState state, inspect_site(site));
   UpReport report{.created = state != SiteState::kComplete};
-  if (report.created) TRY(create_site(site, storage, lock));
+  PassphraseSource passphrase(request.passphrase_file);
+  if (report.created) {
+    std::string_view chosen;
+    if (!request.passphrase_file.empty()) {
+      ASSIGN(chosen, passphrase.get(Profile::key_path(site.profile())));
+    }
+    TRY(create_site(site, storage, chosen, lock));
+  }
   TRY(confirm_storage(site, storage));
 
-  ASSIGN(const Profile profile, Profile::load(system_disk(), site.profile()));
-  ASSIGN(report.started, start_servers(site, profile, request.timeout));
+  ASSIGN(const Profile profile,
+         open_with_servers(site, passphrase, request.timeout, report.started));
   TRY(ensure_main_share(profile));
   if (request.mount) {
-    ASSIGN(const bool started, ensure_mounted(site, lock, request.timeout));
+    ASSIGN(const bool started, ensure_mounted(site, lock, request.timeout, passphrase.known()));
     if (started) report.started.emplace_back(kFileserver);
   }
   ASSIGN(const MountState mount, mount_state(site.mount_point()));
@@ -108,7 +139,7 @@ Result<UpReport> bring_up(const SiteLayout& site, const UpRequest& request) {
   return report;
 }
 
-Status bring_down(const SiteLayout& site, Duration timeout) {
+Status bring_down(const SiteLayout& site, Duration timeout, const std::string& passphrase_file) {
   ASSIGN(const Descriptor lock, lock_site(site));
   ASSIGN(const SiteState state, inspect_site(site));
   if (state != SiteState::kComplete) return {};
@@ -118,7 +149,7 @@ Status bring_down(const SiteLayout& site, Duration timeout) {
   const bool mount_runs = before == MountState::kAlive || fileserver_runs;
   const Descriptor nbdkit = find_nbdkit(site.pid_file(kNbdkit));
   if (mount_runs || nbdkit.valid()) {
-    if (const Status revived = revive_servers(site, timeout); !revived) {
+    if (const Status revived = revive_servers(site, timeout, passphrase_file); !revived) {
       return fail(revived.error(), fmt::format("{} cannot commit without its servers, so it stays",
                                                mount_runs ? "the mount" : "nbdkit"));
     }

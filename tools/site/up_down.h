@@ -12,7 +12,8 @@ namespace safius::tools {
 inline constexpr Duration kDefaultTimeout = std::chrono::minutes(2);
 
 struct UpRequest {
-  std::string storage;  // as the user gave it; empty for the default or the remembered one
+  std::string storage;          // as the user gave it; empty for the default or the remembered one
+  std::string passphrase_file;  // a new site's key is put under it
   bool mount = true;
   Duration timeout = kDefaultTimeout;  // for each wait on another process
 };
@@ -27,7 +28,7 @@ struct UpReport {
 Result<UpReport> bring_up(const SiteLayout& site, const UpRequest& request);
 
 // Also ends the nbdkit whose pid file is run/nbdkit.pid. If that or the mount stays, so do the
-// servers.
-Status bring_down(const SiteLayout& site, Duration timeout);
+// servers. It works without the key or its passphrase.
+Status bring_down(const SiteLayout& site, Duration timeout, const std::string& passphrase_file);
 
 }  // namespace safius::tools
