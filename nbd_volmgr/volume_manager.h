@@ -127,8 +127,8 @@ class VolumeManager {
   // kDenied unless the user may write there. Only a refusal costs a round trip.
   Status check_writable(FilegroupId id);
 
-  // Registers a share with a new key, whose top will be `top`, an inode of `source`. If this
-  // fileserver ends before it has committed the move of `top`, the share is forgotten.
+  // Registers a share with a new key, whose top will be `top`, an inode of `source`. It outlasts
+  // this fileserver, so another of the user's can go on with the move.
   Result<Filegroup> begin_move(const std::string& name, InodeNumber top, FilegroupId source);
   // Moves an inode from the source of `share`, which the user owns. Only the inode block is
   // rewritten. The pin is exclusive, the Update was begun with it, and no other thread uses it.

@@ -1,5 +1,6 @@
 #pragma once
 
+#include <filesystem>
 #include <random>
 #include <string>
 
@@ -69,8 +70,10 @@ void await(Condition holds) {
 // A fileserver that commits only when it must, on a network and a disk of the test's choice.
 struct Client {
   explicit Client(const TestSite& site, const std::string& name = "client",
-                  Disk& disk = system_disk()) {
-    Profile profile = site.profile(name);
+                  Disk& disk = system_disk())
+      : Client(site.profile(name), disk) {}
+  explicit Client(Profile profile, Disk& disk = system_disk()) {
+    const std::string name = std::filesystem::path(profile.directory).filename();
     profile.settings.commit_interval = 1h;
     manager =
         must(VolumeManager::start({disk, network, system_clock(), system_random()}, profile, name));
