@@ -142,7 +142,8 @@ Status Granter::check_room(Group& group, const Job& job) const {
     if (kind != OperationKind::kFree) continue;
     ASSIGN(const BlockRow* const row, group.transaction.block(block.address));
     LedgerEntry after = row->entry;
-    TRY(after.apply({kind, block}, job.request.user));
+    ASSIGN(const auto access, group.transaction.access_where_moved(block.inode, job.request.user));
+    TRY(after.apply({kind, block}, job.request.user, access));
     if (row->salvaged_size == 0 && after == row->entry) ++idle;
   }
   if (2 * idle <= job.request.operations.size()) return {};

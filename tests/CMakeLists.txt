@@ -7,6 +7,7 @@ target_compile_options(safius_testing INTERFACE ${SAFIUS_WARNINGS})
 target_link_libraries(safius_testing INTERFACE safius_common GTest::gtest)
 
 safius_precompile(safius_test_precompiled FLAGS -O0 HEADERS <gtest/gtest.h>)
+target_link_libraries(safius_test_precompiled PRIVATE GTest::gtest)
 
 # safius_test(NAME LIBRARY...) makes one GoogleTest program from the sources in this directory.
 function(safius_test name)

@@ -11,7 +11,7 @@
 namespace safius::testing {
 namespace {
 
-constexpr size_t kSharedBytes = 40 * kKiB;
+constexpr size_t kSharedBytes = 80 * kKiB;  // enough to stream out before the commit
 
 // The administrator owns two shares, and bob may write to both.
 class TwoUsers : public ::testing::Test {
