@@ -109,7 +109,14 @@ class CommitBuilder {
   Status add_move(const InodeChange& change, FilegroupId from) {
     ASSIGN(const FilegroupRow* source, writable_filegroup(from));
     ASSIGN(const FilegroupRow* target, writable_filegroup(change.filegroup));
-    if (target->source != from) return moved_on(change);
+    if (target->source != from) {
+      // Minor, since another fileserver of the owner may just have finished the move.
+      core_.incidents.record(
+          mount_.row.key, Gravity::kMinor,
+          fmt::format("tried to move an inode from filegroup {} to {}, with no such move under way",
+                      raw(from), raw(change.filegroup)));
+      return moved_on(change);
+    }
     if (target->owner != mount_.row.user || change.inode == source->top) {
       return fail(Errc::kDenied, "{} may not move inode {:#x} out of filegroup {}",
                   mount_.user_name, raw(change.inode), raw(from));
