@@ -20,8 +20,9 @@ class Forger {
   Signed sign(const Commit& commit) const {
     return Signed::sign(commit.encode(self_->site), self_->identity);
   }
-  Status send(std::string_view signed_commit, const Receipt* receipt);
-  Status deposit(const Receipt& receipt);
+  Status send(std::string_view signed_commit, const Receipt* receipt) {
+    return send_commit(lhashd_, signed_commit, receipt);
+  }
 
   Forger(const Profile& profile, Connection lhashd, StoreStream stream, const BlockRef& block,
          Receipt receipt, Commit creation)
@@ -39,19 +40,6 @@ class Forger {
   Receipt receipt_;
   Commit creation_;
 };
-
-Result<MountId> attach(Connection& lhashd, const Nonce& nonce) {
-  lhash::AttachCall call;
-  call.set_nonce(nonce.str());
-  call.set_label("safius-test-peer");
-  lhash::AttachReply attached;
-  TRY(lhashd.call(lhash::ATTACH, call, attached));
-  lhash::ReclaimCall reclaim;
-  reclaim.set_last(true);
-  lhash::ReclaimReply reclaimed;
-  TRY(lhashd.call(lhash::RECLAIM, reclaim, reclaimed));
-  return MountId{attached.mount()};
-}
 
 Result<Forger> Forger::start(const Profile& profile) {
   const Nonce nonce = system_random().make<Nonce>();
@@ -73,21 +61,6 @@ Result<Forger> Forger::start(const Profile& profile) {
                 std::move(creation));
 }
 
-Status Forger::send(std::string_view signed_commit, const Receipt* receipt) {
-  ByteWriter payload;
-  payload.put_sized(signed_commit);
-  if (receipt != nullptr) receipt->write_to(payload);
-  lhash::Empty empty;
-  return lhashd_.call(lhash::COMMIT, empty, empty, payload.take());
-}
-
-Status Forger::deposit(const Receipt& receipt) {
-  ByteWriter payload;
-  receipt.write_to(payload);
-  lhash::Empty empty;
-  return lhashd_.call(lhash::DEPOSIT, empty, empty, payload.take());
-}
-
 Status Forger::forge_signatures() {
   const Identity stranger = Identity::generate(system_random());
   const Signed good = sign(creation_);
@@ -104,7 +77,7 @@ Status Forger::forge_signatures() {
   const Receipt self_granted{receipt_.subject,
                              Signed::sign(std::string(receipt_.grant.body()), self_->identity)};
   report("grant signed by the user", send(good.bytes(), &self_granted));
-  report("deposit of a grant signed by the user", deposit(self_granted));
+  report("deposit of a grant signed by the user", send_deposit(lhashd_, self_granted));
   const Receipt mismatched{stream_.sign(stream_.next_request(OperationKind::kStore, block_)),
                            receipt_.grant};
   report("grant of another request", send(good.bytes(), &mismatched));
@@ -158,7 +131,7 @@ Status Forger::replay() {
   report("replay of an older commit", send(created.bytes(), &receipt_));
 
   ASSIGN(const Receipt freed, stream_.apply(OperationKind::kFree, block_));
-  TRY(deposit(freed));
+  TRY(send_deposit(lhashd_, freed));
   lhash::Empty empty;
   return lhashd_.call(lhash::RETIRE, empty, empty);
 }

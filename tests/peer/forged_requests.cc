@@ -1,7 +1,6 @@
 // What storaged must refuse from a user who has authenticated.
 #include <functional>
 
-#include "common/ledger/rules.h"
 #include "common/wire/storage.pb.h"
 #include "tests/peer/peer.h"
 
@@ -127,15 +126,7 @@ Status misuse_other_calls(const Profile& profile) {
   report("bytes of another address",
          stream.connection().call(storage::STORE, store, stored, "hello"));
 
-  ASSIGN(Connection storaged, Connection::open(profile, profile.storaged));
-  const SiteId& site = profile.credentials.site;
-  const RuleChange change =
-      Rules(site).propose({RuleEdit::set_access(FilegroupId{99}, kAdministrator, Access::kOwn)});
-  storage::AppendRuleCall append;
-  append.set_rule_change(
-      std::string(Signed::sign(change.encode(site), profile.credentials.identity).bytes()));
-  storage::AppendRuleReply appended;
-  report("rule change by a user", storaged.call(storage::APPEND_RULE, append, appended));
+  report("rule change by a user", append_rule(profile, FilegroupId{99}, kAdministrator));
   return {};
 }
 

@@ -1,6 +1,7 @@
 #include "tests/peer/peer.h"
 
 #include "common/crypto/hash.h"
+#include "common/ledger/rules.h"
 #include "common/wire/lhash.pb.h"
 #include "common/wire/storage.pb.h"
 
@@ -38,6 +39,55 @@ Status Connection::call(uint16_t method, const Message& header, Message& reply,
   }
 }
 
+Result<MountId> attach(Connection& lhashd, const Nonce& nonce) {
+  lhash::AttachCall call;
+  call.set_nonce(nonce.str());
+  call.set_label("safius-test-peer");
+  lhash::AttachReply attached;
+  TRY(lhashd.call(lhash::ATTACH, call, attached));
+  lhash::ReclaimCall reclaim;
+  reclaim.set_last(true);
+  lhash::ReclaimReply reclaimed;
+  TRY(lhashd.call(lhash::RECLAIM, reclaim, reclaimed));
+  return MountId{attached.mount()};
+}
+
+Status send_commit(Connection& lhashd, std::string_view signed_commit, const Receipt* receipt) {
+  ByteWriter payload;
+  payload.put_sized(signed_commit);
+  if (receipt != nullptr) receipt->write_to(payload);
+  lhash::Empty empty;
+  return lhashd.call(lhash::COMMIT, empty, empty, payload.take());
+}
+
+Status send_deposit(Connection& lhashd, const Receipt& receipt) {
+  ByteWriter payload;
+  receipt.write_to(payload);
+  lhash::Empty empty;
+  return lhashd.call(lhash::DEPOSIT, empty, empty, payload.take());
+}
+
+Status append_rule(const Profile& profile, FilegroupId filegroup, UserId user) {
+  ASSIGN(Connection storaged, Connection::open(profile, profile.storaged));
+  const SiteId& site = profile.credentials.site;
+  const RuleChange change =
+      Rules(site).propose({RuleEdit::set_access(filegroup, user, Access::kOwn)});
+  storage::AppendRuleCall append;
+  append.set_rule_change(
+      std::string(Signed::sign(change.encode(site), profile.credentials.identity).bytes()));
+  storage::AppendRuleReply appended;
+  return storaged.call(storage::APPEND_RULE, append, appended);
+}
+
+Result<StoreStream> StoreStream::open_as(UserId user, const Profile& profile, const Nonce& nonce) {
+  ASSIGN(Connection storaged, Connection::open(profile, profile.storaged));
+  storage::OpenStreamCall opening;
+  opening.set_nonce(nonce.str());
+  storage::OpenStreamReply opened;
+  TRY(storaged.call(storage::OPEN_STREAM, opening, opened));
+  return StoreStream(user, profile, std::move(storaged), nonce);
+}
+
 Result<StoreStream> StoreStream::open(const Profile& profile, const Nonce& nonce) {
   ASSIGN(Connection lhashd, Connection::open(profile, profile.lhashd));
   lhash::GetFilegroupCall wanted;
@@ -45,13 +95,7 @@ Result<StoreStream> StoreStream::open(const Profile& profile, const Nonce& nonce
   lhash::Filegroup filegroup;
   TRY(lhashd.call(lhash::GET_FILEGROUP, wanted, filegroup));
 
-  ASSIGN(Connection storaged, Connection::open(profile, profile.storaged));
-  storage::OpenStreamCall opening;
-  opening.set_nonce(nonce.str());
-  storage::OpenStreamReply opened;
-  TRY(storaged.call(storage::OPEN_STREAM, opening, opened));
-
-  StoreStream stream(profile, std::move(storaged), nonce);
+  ASSIGN(StoreStream stream, open_as(kAdministrator, profile, nonce));
   stream.filegroup_ = FilegroupId{filegroup.id()};
   stream.root_ = InodeNumber{filegroup.top_inode()};
   return stream;
@@ -73,7 +117,7 @@ Result<BlockRef> StoreStream::upload(InodeNumber inode) {
 }
 
 Request StoreStream::next_request(OperationKind kind, const BlockRef& block) const {
-  return {.user = kAdministrator,
+  return {.user = user_,
           .signer = profile_->credentials.identity.public_key(),
           .nonce = nonce_,
           .first_count = count_,

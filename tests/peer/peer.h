@@ -34,10 +34,20 @@ class Connection {
   uint32_t last_id_ = 0;
 };
 
-// A stream at storaged, in the filegroup `main`. Its steps are separate so that each can be abused.
+// Starts or resumes a mount that holds no locks.
+Result<MountId> attach(Connection& lhashd, const Nonce& nonce);
+Status send_commit(Connection& lhashd, std::string_view signed_commit, const Receipt* receipt);
+Status send_deposit(Connection& lhashd, const Receipt& receipt);
+// Asks storaged to make `user` the owner of `filegroup`, as only lhashd may.
+Status append_rule(const Profile& profile, FilegroupId filegroup, UserId user);
+
+// A stream at storaged. Its steps are separate so that each can be abused.
 class StoreStream {
  public:
+  // As the administrator, in the filegroup `main`.
   static Result<StoreStream> open(const Profile& profile, const Nonce& nonce);
+  // In no filegroup, and without a word to lhashd.
+  static Result<StoreStream> open_as(UserId user, const Profile& profile, const Nonce& nonce);
 
   // Hands over a new random block.
   Result<BlockRef> upload(InodeNumber inode);
@@ -52,9 +62,10 @@ class StoreStream {
   InodeNumber root() const { return root_; }
 
  private:
-  StoreStream(const Profile& profile, Connection connection, const Nonce& nonce)
-      : profile_(&profile), connection_(std::move(connection)), nonce_(nonce) {}
+  StoreStream(UserId user, const Profile& profile, Connection connection, const Nonce& nonce)
+      : user_(user), profile_(&profile), connection_(std::move(connection)), nonce_(nonce) {}
 
+  UserId user_;
   const Profile* profile_;
   Connection connection_;
   Nonce nonce_;
