@@ -4,13 +4,15 @@ import json
 import os
 import random
 import shutil
+import statistics
+import subprocess
 import time
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from harness import run
+from harness import BUILD, BUILT, Site, run
 
 from .systems import FILE_SYSTEMS, VOLUME_SYSTEMS, FileSystem, SafiusFiles, SafiusVolume, System
 from .systems import VolumeSystem
@@ -18,6 +20,7 @@ from .trial import GIB, KIB, MIB, Trial, peak_mib
 
 MEMORY_BUDGET_MIB = 256 + 128
 SOURCE_TREE = Path("/usr/include")
+REMOVAL_FROM_ALL = "remove one of all users"
 
 Workload = Callable[[Trial, Any], None]  # is given the class of the system
 
@@ -231,3 +234,52 @@ def large_directory(trial: Trial, kind: type[FileSystem]) -> None:
                     for entries in (10_000, 1_000_000))
     for name in small:
         trial.note(f"{name}: growth in cost", "times", small[name] / large[name], 2)
+
+
+def crowded_site(trial: Trial, kind: type[SafiusFiles], users: int, filegroups: int) -> Site:
+    """Not mounted. The share `few` has three readers, and `all` has every user."""
+    site = kind(trial.sandbox).site
+    for name in ("few", "all"):
+        (site.mnt / name).mkdir()
+        site.safius("share", "create", name, site.mnt / name, "-p", site.profile)
+    site.down()
+    site.mounted = False
+    site.up()
+    volumes = filegroups - len(["main", "few", "all"])
+    run(BUILD / "tests" / "safius-bench-populate", site.profile, users, volumes, "all")
+    for number in range(3):
+        site.safius("share", "add", "few", f"user{number}", "--read", "-p", site.profile)
+    site.restart()
+    return site
+
+
+def people_costs(site: Site) -> dict[str, float]:
+    """The milliseconds of each command. It leaves the site's members as they were."""
+    def timed(*arguments: object) -> float:
+        # The harness's run() would add a scan of all processes to both sides of the ratio.
+        command = [*BUILT.command("safius"), *map(str, arguments), "-p", str(site.profile)]
+        started = time.perf_counter()
+        subprocess.run(command, stdout=subprocess.DEVNULL, check=True)
+        return (time.perf_counter() - started) * 1000
+
+    costs = {"mount": timed("mount", site.mnt)}
+    site.safius("unmount", site.mnt)
+    costs["add a member"] = timed("share", "add", "few", "user3", "--write")
+    costs["remove a member"] = timed("share", "remove", "few", "user3")
+    costs[REMOVAL_FROM_ALL] = timed("share", "remove", "all", "user3")
+    timed("share", "add", "all", "user3", "--read")
+    return costs
+
+
+@row([SafiusFiles], repeated=False)
+def many_users(trial: Trial, kind: type[SafiusFiles]) -> None:
+    """mounting and changing members with 1,000 users and 10,000 filegroups, and with 10 of each"""
+    sites = [crowded_site(trial, kind, 10, 10),
+             crowded_site(trial, kind, trial.scaled_count(1000), trial.scaled_count(10_000))]
+    rounds = [[people_costs(site) for site in sites] for _ in range(trial.scaled_count(31))]
+    for name in rounds[0][0]:
+        small, large = (statistics.median(costs[name] for costs in side) for side in zip(*rounds))
+        trial.note(f"{name}: small site", "ms", small)
+        trial.note(f"{name}: large site", "ms", large)
+        trial.note(f"{name}: growth in cost", "times", large / small,
+                   None if name == REMOVAL_FROM_ALL else 2)
