@@ -77,7 +77,7 @@ void SkippingClock::jump(Duration duration) {
     eventually([&] { return ticks_ >= target; });
   };
   await_whole_tick();
-  skipped_ = skipped_.load() + duration;
+  skip(duration);
   await_whole_tick();
 }
 

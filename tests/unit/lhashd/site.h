@@ -40,6 +40,8 @@ class SkippingClock final : public Clock {
   // process is stopped.
   void pass(Duration duration);
   void jump(Duration duration);
+  // For when lhashd is stopped.
+  void skip(Duration duration) { skipped_ = skipped_.load() + duration; }
 
  private:
   std::atomic<Duration> skipped_{};
