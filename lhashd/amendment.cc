@@ -1,6 +1,9 @@
 #include "lhashd/amendment.h"
 
+#include <algorithm>
+
 #include "lhashd/attachment.h"
+#include "lhashd/locking.h"
 
 namespace safius::lhashd {
 namespace {
@@ -118,7 +121,7 @@ Status Amendment::end_key(const PublicKey& key, KeyState reason) {
   }
   row.state = reason;
   batch.put(key_of(Table::kKeys, key), encode_row(row));
-  ended_keys_.insert(key);
+  if (reason != KeyState::kUsed) ended_keys_.insert(key);  // a used invite may still connect
   return {};
 }
 
@@ -162,7 +165,13 @@ Status Amendment::end_epoch(FilegroupId id) {
   return disturb(id);
 }
 
+void Amendment::disturb(UserId user, FilegroupId id) {
+  disturb(user);
+  affected_filegroups_.insert(id);
+}
+
 Status Amendment::disturb(FilegroupId id) {
+  affected_filegroups_.insert(id);
   if (!disturbed_filegroups_.insert(id).second) return {};
   ASSIGN(const auto members, members_of(core.journal, id));
   disturbed_.insert(members.begin(), members.end());
@@ -181,6 +190,9 @@ Result<Barrier> Amendment::apply(const Connection* caller) {
   Barrier barrier{.awaits_grace = !disturbed_.empty()};
   if (awaits_storaged_ || !edits_.empty()) barrier.rule = core.rules.incarnation();
   raise_barrier(caller, barrier);
+  const ClientLink* const spared = caller != nullptr ? caller->link.get() : nullptr;
+  for (const PublicKey& key : ended_keys_) core.connections.disconnect(key, spared);
+  barrier.ends_caller = spared != nullptr && ended_keys_.contains(spared->key());
   return barrier;
 }
 
@@ -199,6 +211,19 @@ Status Amendment::write() {
   return {};
 }
 
+bool Amendment::must_disturb(const Mount& mount) {
+  const auto is_affected = [&](FilegroupId id) { return affected_filegroups_.contains(id); };
+  if (!mount.link || ended_keys_.contains(mount.row.key) ||
+      std::any_of(mount.used_filegroups.begin(), mount.used_filegroups.end(), is_affected)) {
+    return true;
+  }
+  if (mount.reclaimed || !demoted_.contains(mount.row.user)) return false;
+  // It may have locks that it has yet to claim. They go as if it had attached just now.
+  const Status dropped = drop_forbidden_locks(core, mount);
+  deliver(core);
+  return !dropped;
+}
+
 void Amendment::raise_barrier(const Connection* caller, Barrier& barrier) {
   const std::lock_guard lock(core.mutex);
   for (const auto& [key, row] : renewed_keys_) {
@@ -210,6 +235,7 @@ void Amendment::raise_barrier(const Connection* caller, Barrier& barrier) {
   }
   for (const UserId id : disturbed_) {
     for (const auto& mount : core.mounts.of_user(id)) {
+      if (!must_disturb(*mount)) continue;
       mount->key_ended = mount->key_ended || ended_keys_.contains(mount->row.key);
       mount->lost_access = mount->lost_access || demoted_.contains(id);
       const bool is_caller = caller != nullptr && mount->link == caller->link;

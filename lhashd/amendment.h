@@ -25,6 +25,8 @@ struct Barrier {
   std::vector<Awaited> mounts;
   bool awaits_grace = false;
   uint64_t rule = 0;
+  bool ends_caller =
+      false;  // the caller's key has ended, so its connection closes after the answer
 };
 
 // One change to keys, parties and filegroups, which takes effect at apply() and is otherwise
@@ -52,17 +54,19 @@ class Amendment {
   Status set_access(FilegroupId id, UserId member, Access access);
   Status end_epoch(FilegroupId id);
 
-  // These put mounts under the barrier: a user's, those of a filegroup's members, and those of the
-  // members of all a user's filegroups.
+  // These put users under the barrier: one, a filegroup's members, and the members of all a user's
+  // filegroups. It waits for their mounts that are not connected. Of the others it covers only
+  // those that have used one of the filegroups, or whose key ends.
   void disturb(UserId user) { disturbed_.insert(user); }
+  void disturb(UserId user, FilegroupId id);
   Status disturb(FilegroupId id);
   Status disturb_fellows_of(UserId user);
   const std::set<UserId>& disturbed() const { return disturbed_; }
   // For a repeated call, whose first sending may have changed the rules.
   void await_storaged() { awaits_storaged_ = true; }
 
-  // Writes everything at once, and disconnects the mounts under the barrier. It spares that of
-  // `caller`, which could otherwise never get its answer, unless it loses a right itself.
+  // Writes everything at once, and disconnects the ended keys and the mounts under the barrier. It
+  // spares `caller`, which could otherwise never get its answer, unless its mount loses a right.
   Result<Barrier> apply(const Connection* caller = nullptr);
 
   Core& core;
@@ -72,6 +76,7 @@ class Amendment {
   Status write();
   Status forget_recipient(const PublicKey& key, const KeyRow& row);
   void add_signer(const PublicKey& key, const KeyRow& row);
+  bool must_disturb(const Mount& mount);
   void raise_barrier(const Connection* caller, Barrier& barrier);
 
   std::map<UserId, UserRow> users_;
@@ -82,7 +87,8 @@ class Amendment {
   std::set<PublicKey> ended_keys_;
   std::set<UserId> demoted_;
   std::set<UserId> disturbed_;
-  std::set<FilegroupId> disturbed_filegroups_;
+  std::set<FilegroupId> disturbed_filegroups_;  // with all their members
+  std::set<FilegroupId> affected_filegroups_;
   bool awaits_storaged_ = false;
 };
 

@@ -173,6 +173,7 @@ Status bind(Core& core, Connection& connection, const std::shared_ptr<Mount>& mo
   connection.mount = mount;
   mount->link = connection.link;
   mount->lost_claims = mount->lost_access = false;
+  mount->used_filegroups.clear();
   ++mount->attachments;
   core.changed.notify_all();
   return {};

@@ -100,7 +100,8 @@ class CommitBuilder {
   Result<const FilegroupRow*> writable_filegroup(FilegroupId id) {
     if (const auto known = filegroups_.find(id); known != filegroups_.end()) return &known->second;
     ASSIGN(auto row, find_row<FilegroupRow>(core_.journal, key_of(Table::kFilegroups, id)));
-    if (!row || core_.rules.access(id, mount_.row.user) < Access::kWrite) {
+    const std::lock_guard lock(core_.mutex);
+    if (!row || use_filegroup(core_, mount_.id, id) < Access::kWrite) {
       return not_a_writer(mount_, id);
     }
     return &(filegroups_[id] = std::move(*row));
@@ -252,8 +253,13 @@ Result<uint64_t> apply_commit(Core& core, Connection& connection, ByteView paylo
   if (!progress) TRY(core.journal.writable());
 
   const std::lock_guard lock(core.mutex);
+  const bool has_moves = progress && progress->move_rule != mount->progress.move_rule;
   for (const InodeChange& change : verified.commit.changes) {
     core.locks.unpin(mount->id, change.inode, fate_of(change, progress.has_value()));
+    // A claim can have put a range on a number that had no inode yet.
+    if (has_moves || (progress && is_new(change))) {
+      drop_forbidden_ranges(core, change.inode, change.filegroup);
+    }
   }
   deliver(core);
   TRY(progress);

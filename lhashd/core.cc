@@ -41,6 +41,13 @@ void extend_lease(Core& core, Mount& mount) {
   ++mount.renewals;
 }
 
+Access use_filegroup(Core& core, MountId mount, FilegroupId filegroup) {
+  Mount& user = core.mounts.at(mount);
+  const Access access = core.rules.access(filegroup, user.row.user);
+  if (access != Access::kNone) user.used_filegroups.insert(filegroup);
+  return access;
+}
+
 Status await_rules(Core& core, const Connection& connection, uint64_t incarnation) {
   if (incarnation <= core.sender.granted()) return {};
   const auto outcome = std::make_shared<std::optional<Status>>();

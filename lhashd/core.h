@@ -10,6 +10,7 @@
 #include <string>
 #include <vector>
 
+#include "common/wire/key_connections.h"
 #include "lhashd/config.h"
 #include "lhashd/evidence.h"
 #include "lhashd/incidents.h"
@@ -56,6 +57,7 @@ struct Core {
   Evidence evidence;
   RuleBook rules;
   Incidents incidents;
+  KeyConnections connections;
 
   // Held while keys, parties or filegroups change, as rule changes follow one another. Locks and
   // plain commits never take it, and it is never taken under `mutex`.
@@ -84,6 +86,10 @@ Result<std::shared_ptr<Mount>> reclaimed_mount(Core& core, const Connection& con
 
 // The caller holds Core::mutex.
 void extend_lease(Core& core, Mount& mount);
+
+// The access of the mount's user. If there is any, the filegroup's barriers cover the mount from
+// now on, so whatever is read after this call cannot miss one. The caller holds Core::mutex.
+Access use_filegroup(Core& core, MountId mount, FilegroupId filegroup);
 
 // Waits until storaged has granted a rule change, refuses it, or the connection ends. The caller
 // holds no lock.

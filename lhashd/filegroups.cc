@@ -62,11 +62,18 @@ Status add_earlier_keys(Journal& journal, const lhash::GetFilegroupCall& call,
   return {};
 }
 
-Result<lhash::Filegroup> with_keys(Core& core, FilegroupId id, UserId user, const PublicKey& key,
-                                   const lhash::GetFilegroupCall& call) {
-  ASSIGN(KeyedFilegroup found, read_with_wrap(core.journal, id, key));
-  const Access access = core.rules.access(id, user);
-  if (access < Access::kRead) return not_a_reader(id);
+Access use_on(Core& core, const Connection& connection, FilegroupId id, UserId user) {
+  const std::lock_guard lock(core.mutex);
+  const auto mount = attached_mount(connection);
+  return mount ? use_filegroup(core, (*mount)->id, id) : core.rules.access(id, user);
+}
+
+Result<lhash::Filegroup> with_keys(Core& core, const Connection& connection, FilegroupId id,
+                                   UserId user, const lhash::GetFilegroupCall& call) {
+  const Access access = use_on(core, connection, id, user);
+  ASSIGN(KeyedFilegroup found, read_with_wrap(core.journal, id, connection.link->key()));
+  // A removal in between may have erased the wrap, or ended the epoch.
+  if (std::min(access, core.rules.access(id, user)) < Access::kRead) return not_a_reader(id);
   if (!found.wrap) {
     return fail(Errc::kDenied,
                 "the key of {} was never wrapped to this key; on a trusted host, run `safius "
@@ -218,7 +225,7 @@ Status create_filegroup(Core& core, Connection& connection, uint32_t id,
   ASSIGN(const WrapSet wraps, wraps_in(*mount, call));
   ASSIGN(const FilegroupId made, make_filegroup(core, *mount, wanted, wraps));
   ASSIGN(const auto row, read_row<FilegroupRow>(core.journal, key_of(Table::kFilegroups, made)));
-  ASSIGN(auto reply, with_keys(core, made, mount->row.user, mount->row.key, {}));
+  ASSIGN(auto reply, with_keys(core, connection, made, mount->row.user, {}));
   return core.sender.when_granted(
       row.first_rule, [link = connection.link, id, reply = std::move(reply)](const Status& status) {
         if (!status) return link->post_error(lhash::CREATE_FILEGROUP, id, status.error());
@@ -226,17 +233,17 @@ Status create_filegroup(Core& core, Connection& connection, uint32_t id,
       });
 }
 
-Result<lhash::Filegroup> get_filegroup(Core& core, const Caller& caller,
-                                       const lhash::GetFilegroupCall& call) {
+Result<lhash::Filegroup> get_filegroup(Core& core, const Connection& connection,
+                                       const Caller& caller, const lhash::GetFilegroupCall& call) {
   if (const FilegroupId id{call.id()}; id != FilegroupId{}) {
-    return with_keys(core, id, caller.user, caller.key, call);
+    return with_keys(core, connection, id, caller.user, call);
   }
   ASSIGN(const auto id, find_id(core.journal, name_key(call.name())));
   ASSIGN(const auto row, find_filegroup(core.journal, id.value_or(FilegroupId{})));
   if (!id || !row || row->state != TopState::kLive) {
     return fail(Errc::kNotFound, "there is no share or volume named {}", quote(call.name()));
   }
-  return with_keys(core, *id, caller.user, caller.key, call);
+  return with_keys(core, connection, *id, caller.user, call);
 }
 
 Result<lhash::ListFilegroupsReply> list_filegroups(Core& core, UserId user,

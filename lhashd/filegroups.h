@@ -12,8 +12,8 @@ namespace safius::lhashd {
 // Syncs, and on success posts the reply once storaged has granted the rule.
 Status create_filegroup(Core& core, Connection& connection, uint32_t id,
                         const lhash::CreateFilegroupCall& call);
-Result<lhash::Filegroup> get_filegroup(Core& core, const Caller& caller,
-                                       const lhash::GetFilegroupCall& call);
+Result<lhash::Filegroup> get_filegroup(Core& core, const Connection& connection,
+                                       const Caller& caller, const lhash::GetFilegroupCall& call);
 Result<lhash::ListFilegroupsReply> list_filegroups(Core& core, UserId user,
                                                    const lhash::ListFilegroupsCall& call);
 

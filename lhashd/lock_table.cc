@@ -206,6 +206,12 @@ std::vector<LockTable::Tenure> LockTable::obstructions() const {
   return tenures;
 }
 
+InodeNumber LockTable::highest_awaited(MountId mount) const {
+  const auto found = mounts_.find(mount);
+  if (found == mounts_.end() || found->second.waiting.empty()) return {};
+  return *std::max_element(found->second.waiting.begin(), found->second.waiting.end());
+}
+
 size_t LockTable::held_count(MountId mount) const {
   const auto found = mounts_.find(mount);
   return found == mounts_.end() ? 0 : found->second.held.size();

@@ -105,6 +105,8 @@ class LockTable {
   std::vector<Tenure> tenures_of(MountId mount) const;
   // The locks of mounts that have not lapsed that stand against a waiting request.
   std::vector<Tenure> obstructions() const;
+  // The highest lock that the mount is queued for, or 0.
+  InodeNumber highest_awaited(MountId mount) const;
   size_t held_count(MountId mount) const;
   size_t waiting_count(MountId mount) const;
   size_t inode_count() const { return entries_.size(); }

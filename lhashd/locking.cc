@@ -11,6 +11,16 @@ using Outcome = LockAnswer::Outcome;
 // Keeps a reply that is all HELD within a frame's header.
 constexpr size_t kMaxHolderNamesPerReply = 512;
 
+Access access_for(LockMode mode) {
+  return mode == LockMode::kExclusive ? Access::kWrite : Access::kRead;
+}
+
+Status check_range_call(Core& core, const Mount& mount, const RangeCall& call) {
+  if (call.lock.mode == LockMode::kNone) return {};
+  const bool tests = call.action == RangeTable::Action::kTest;
+  return check_range_access(core, mount, call.inode, tests ? LockMode::kShared : call.lock.mode);
+}
+
 void fill_idata(const Idata& idata, LockReply::Entry& entry) {
   if (idata.incarnation == 0) return;
   lhash::Idata& out = *entry.mutable_idata();
@@ -138,6 +148,14 @@ Result<RangeTable::Action> parse_action(lhash::RangeLockCall::Action action) {
   }
 }
 
+void apply_range_call(Core& core, const Mount& mount, const RangeCall& call) {
+  const auto conflict = core.ranges.apply(call.inode, call.lock, call.action);
+  if (!conflict) return mount.link->post_error(lhash::RANGE_LOCK, call.id, conflict.error());
+  lhash::RangeLockReply reply;
+  if (*conflict) fill_range(call.inode, **conflict, *reply.mutable_conflict());
+  mount.link->post_reply(lhash::RANGE_LOCK, call.id, reply);
+}
+
 }  // namespace
 
 Status lock_inodes(Core& core, Connection& connection, uint32_t id, const lhash::LockCall& call) {
@@ -174,9 +192,7 @@ Status lock_range(Core& core, Connection& connection, uint32_t id,
   ASSIGN(parsed.lock, parse_range(mount->id, call.lock()));
   ASSIGN(parsed.action, parse_action(call.action()));
   const bool unlocks = parsed.lock.mode == LockMode::kNone;
-  const bool tests = parsed.action == RangeTable::Action::kTest;
-  const LockMode needed = tests ? LockMode::kShared : parsed.lock.mode;
-  if (!unlocks) TRY(check_range_access(core, *mount, parsed.inode, needed));
+  TRY(check_range_call(core, *mount, parsed));
   if (core.grace.active && (!unlocks || core.grace.range_calls.contains(mount->id))) {
     std::vector<RangeCall>& waiting = core.grace.range_calls[mount->id];
     if (waiting.size() >= kMaxLocksPerMessage) {
@@ -186,7 +202,7 @@ Status lock_range(Core& core, Connection& connection, uint32_t id,
     waiting.push_back(parsed);
     return {};
   }
-  answer_range_call(core, *mount, parsed);
+  apply_range_call(core, *mount, parsed);
   deliver(core);
   return {};
 }
@@ -204,25 +220,23 @@ void deliver(Core& core) {
   }
 }
 
+// The inode may have moved while the call was put off.
 void answer_range_call(Core& core, const Mount& mount, const RangeCall& call) {
-  const auto conflict = core.ranges.apply(call.inode, call.lock, call.action);
-  if (!conflict) return mount.link->post_error(lhash::RANGE_LOCK, call.id, conflict.error());
-  lhash::RangeLockReply reply;
-  if (*conflict) fill_range(call.inode, **conflict, *reply.mutable_conflict());
-  mount.link->post_reply(lhash::RANGE_LOCK, call.id, reply);
+  const Status allowed = check_range_call(core, mount, call);
+  if (!allowed) return mount.link->post_error(lhash::RANGE_LOCK, call.id, allowed.error());
+  apply_range_call(core, mount, call);
 }
 
 Result<Eligibility> look_up(Core& core, const Mount& mount, InodeNumber inode, LockMode mode) {
   if (is_rename_lock(inode)) {
     const FilegroupId filegroup{static_cast<uint32_t>(raw(inode))};
-    const bool writes = core.rules.access(filegroup, mount.row.user) >= Access::kWrite;
+    const bool writes = use_filegroup(core, mount.id, filegroup) >= Access::kWrite;
     return Eligibility{writes ? LockReply::GRANTED : LockReply::DENIED,
                        {.idata = {.filegroup = filegroup}}};
   }
   ASSIGN(const auto row, find_row<InodeRow>(core.journal, key_of(Table::kInodes, inode)));
   if (!row || (row->orphan_of != MountId{} && row->orphan_of != mount.id)) return Eligibility{};
-  const Access needed = mode == LockMode::kExclusive ? Access::kWrite : Access::kRead;
-  const bool allowed = core.rules.access(row->idata.filegroup, mount.row.user) >= needed;
+  const bool allowed = use_filegroup(core, mount.id, row->idata.filegroup) >= access_for(mode);
   return Eligibility{allowed ? LockReply::GRANTED : LockReply::DENIED, *row};
 }
 
@@ -262,6 +276,12 @@ Status drop_forbidden_locks(Core& core, const Mount& mount) {
     if (found.outcome == LockReply::DENIED) core.ranges.refuse(mount.id, inode);
   }
   return {};
+}
+
+void drop_forbidden_ranges(Core& core, InodeNumber inode, FilegroupId filegroup) {
+  for (const auto& [mount, mode] : core.ranges.holders_of(inode)) {
+    if (use_filegroup(core, mount, filegroup) < access_for(mode)) core.ranges.refuse(mount, inode);
+  }
 }
 
 Status check_range_access(Core& core, const Mount& mount, InodeNumber inode, LockMode mode) {

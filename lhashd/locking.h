@@ -33,6 +33,8 @@ Result<Eligibility> judge(Core& core, const Mount& mount, const LockRequest& req
 Status check_range_access(Core& core, const Mount& mount, InodeNumber inode, LockMode mode);
 // Takes away the locks of both kinds that the mount's user no longer has the access for.
 Status drop_forbidden_locks(Core& core, const Mount& mount);
+// Takes away the advisory locks whose holders lack the access, once the inode is in this filegroup.
+void drop_forbidden_ranges(Core& core, InodeNumber inode, FilegroupId filegroup);
 
 Result<LockMode> parse_mode(uint32_t mode);
 Result<RangeLock> parse_range(MountId mount, const lhash::RangeLock& message);

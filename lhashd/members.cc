@@ -44,7 +44,7 @@ Status follow_access(Amendment& change, const FilegroupRow& row, UserId user, Ac
     return before == Access::kNone ? change.disturb(id) : change.end_epoch(id);
   }
   if (before == Access::kNone) return add_member(change, row, user, call);
-  if (access > before) change.disturb(user);  // its mounts take the filegroup for read-only
+  if (access > before) change.disturb(user, id);  // its mounts take the filegroup for read-only
   if (access == Access::kWrite) return {};
   ASSIGN(const auto wrote, change.core.journal.get(key_of(Table::kFormerWriters, user, id)));
   return before == Access::kWrite || wrote ? change.disturb(id) : Status();
@@ -116,6 +116,48 @@ Status set_member(Amendment& change, const Caller& caller, const people::SetMemb
   log::info("{} sets the access of {} to {} from {} to {}", caller.name, call.user(),
             quote(row.name), raw(before), call.access());
   return change.set_access(id, party.user, static_cast<Access>(call.access()));
+}
+
+Result<people::ListEpochsReply> list_epochs(Core& core, const Caller& caller,
+                                            const people::ListEpochsCall& call) {
+  const FilegroupId id{call.filegroup()};
+  ASSIGN(const FilegroupRow row, read_filegroup(core.journal, id));
+  if (core.rules.access(id, caller.user) < Access::kRead) return not_a_reader(id);
+  people::ListEpochsReply reply;
+  for (uint32_t last = call.after_epoch();
+       last < row.key_epoch && reply.epochs_size() < kPeoplePerPage; ++last) {
+    ASSIGN(EpochRow epoch, read_row<EpochRow>(core.journal, key_of(Table::kEpochs, id, last + 1)));
+    people::ListEpochsReply::Epoch& out = *reply.add_epochs();
+    out.set_key_commitment(epoch.key_commitment.str());
+    out.set_earlier_key(std::move(epoch.earlier_key));
+    if (row.owner == caller.user) out.set_owner_wrap(std::move(epoch.owner_wrap));
+  }
+  return reply;
+}
+
+Status mend_epochs(Amendment& change, const Caller& caller, const people::MendEpochsCall& call) {
+  Journal& journal = change.core.journal;
+  const FilegroupId id{call.filegroup()};
+  ASSIGN(const FilegroupRow row, read_filegroup(journal, id));
+  if (row.owner != caller.user) return not_the_owner(id);
+  if (call.boxes_size() > kPeoplePerPage) {
+    return fail(Errc::kLimit, "a call may mend at most {} key epochs; split it", kPeoplePerPage);
+  }
+  for (const people::MendEpochsCall::Box& box : call.boxes()) {
+    TRY(check_key_box(box.earlier_key()));
+    if (box.key_epoch() < 2 || box.key_epoch() > row.key_epoch) {
+      return fail(Errc::kInvalid, "{} has no box for key epoch {}", quote(row.name),
+                  box.key_epoch());
+    }
+    const std::string key = key_of(Table::kEpochs, id, box.key_epoch());
+    ASSIGN(EpochRow epoch, read_row<EpochRow>(journal, key));
+    log::warning("{} replaces the box of key epoch {} of {}, which the key {} of user {} started",
+                 caller.name, box.key_epoch(), quote(row.name), epoch.starter_key.hex(),
+                 raw(epoch.starter));
+    epoch.earlier_key = box.earlier_key();
+    change.batch.put(key, encode_row(epoch));
+  }
+  return {};
 }
 
 Status end_epoch(Amendment& change, const Caller& caller, const people::EndEpochCall& call) {

@@ -38,6 +38,9 @@ struct Mount {
   bool lost_access = false;  // likewise
   bool cut_off = false;      // it may not resume before it has lapsed
 
+  // Those that it has fetched, locked or committed in since it last attached.
+  std::set<FilegroupId> used_filegroups;
+
   bool locks_known = false;    // the lock table has had all its locks since lhashd started
   bool reclaimed = false;      // on this connection
   bool lost_claims = false;    // likewise

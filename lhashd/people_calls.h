@@ -38,6 +38,9 @@ Status promote_key(Amendment& change, const Caller& caller, const people::Promot
 Result<people::ListMembersReply> list_members(Core& core, const Caller& caller,
                                               const people::ListMembersCall& call);
 Status set_member(Amendment& change, const Caller& caller, const people::SetMemberCall& call);
+Result<people::ListEpochsReply> list_epochs(Core& core, const Caller& caller,
+                                            const people::ListEpochsCall& call);
+Status mend_epochs(Amendment& change, const Caller& caller, const people::MendEpochsCall& call);
 Status end_epoch(Amendment& change, const Caller& caller, const people::EndEpochCall& call);
 Status start_epoch(Amendment& change, const Caller& caller, const people::StartEpochCall& call,
                    ByteView payload);

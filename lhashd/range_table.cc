@@ -131,6 +131,16 @@ std::map<InodeNumber, LockMode> RangeTable::modes_of(MountId mount) {
   return modes;
 }
 
+std::map<MountId, LockMode> RangeTable::holders_of(InodeNumber inode) const {
+  std::map<MountId, LockMode> modes;
+  const auto found = entries_.find(inode);
+  if (found == entries_.end()) return modes;
+  for (const RangeLock& held : found->second.locks.all()) {
+    modes[held.mount] = std::max(modes[held.mount], held.mode);
+  }
+  return modes;
+}
+
 // Leaves out the locks of lapsed mounts.
 std::vector<RangeLock> RangeTable::blockers(const Entry& entry, const RangeLock& wanted) const {
   std::vector<RangeLock> found;

@@ -38,6 +38,8 @@ class RangeTable {
 
   // The strongest mode that the mount has on each inode.
   std::map<InodeNumber, LockMode> modes_of(MountId mount);
+  // The strongest mode that each mount has on the inode.
+  std::map<MountId, LockMode> holders_of(InodeNumber inode) const;
 
   std::set<Wakeup> take_wakeups() { return std::exchange(wakeups_, {}); }
 

@@ -14,6 +14,12 @@ Duration recall_timeout_of(const Config& config) {
                                              : kDefaultRecallLeases * config.lease;
 }
 
+// Long enough for two sitters in turn to be cut off and lapse. Without a bound, two mounts could
+// keep each other queued for ever.
+Duration queueing_allowance_of(const Config& config) {
+  return 2 * (recall_timeout_of(config) + config.lease);
+}
+
 }  // namespace
 
 StoragedProbe::~StoragedProbe() {
@@ -63,40 +69,48 @@ void RecallWatch::tick(Duration elapsed) {
   const auto before = std::exchange(sittings_, {});
   // Nobody can be blamed while lhashd itself grants or commits nothing.
   if (core_.grace.active || !core_.journal.writable()) return;
+  const Duration timeout = recall_timeout_of(core_.config);
+  std::map<MountId, InodeNumber> awaited;
   for (const LockTable::Tenure& tenure : core_.locks.obstructions()) {
     Mount& mount = core_.mounts.at(tenure.mount);
     Sitting& sitting = sittings_[tenure.spell] = {.renewals = mount.renewals};
     const auto known = before.find(tenure.spell);
     if (known == before.end() || mount.cut_off || mount.lapsed) continue;
     sitting = known->second;
-    count(sitting, tenure.mode, elapsed, news);
-    if (sitting.counted >= recall_timeout_of(core_.config) && mount.renewals != sitting.renewals &&
+    if (!awaited.contains(mount.id)) awaited[mount.id] = core_.locks.highest_awaited(mount.id);
+    // Rename locks have the lowest numbers, so this is the order in which fileservers pin.
+    count(sitting, tenure.mode, awaited[mount.id] > tenure.inode, elapsed, news);
+    const Duration excess =
+        std::max(sitting.queued - queueing_allowance_of(core_.config), Duration());
+    if (sitting.counted + excess >= timeout && mount.renewals != sitting.renewals &&
         !mount.attaching) {
-      cut_off(mount, tenure.inode);
+      cut_off(mount, tenure.inode, sitting.counted < timeout);
     }
   }
 }
 
-// A writer must commit before it releases, and cannot without storaged.
-void RecallWatch::count(Sitting& sitting, LockMode mode, Duration elapsed,
+// A writer must commit before it releases, and cannot without storaged. A queued mount may be
+// waiting for a writer.
+void RecallWatch::count(Sitting& sitting, LockMode mode, bool is_queued, Duration elapsed,
                         StoragedProbe::News news) {
-  sitting.unconfirmed += elapsed;
-  if (mode != LockMode::kExclusive || news == StoragedProbe::News::kAnswered) {
+  (is_queued ? sitting.unconfirmed_queued : sitting.unconfirmed) += elapsed;
+  const bool answered = news == StoragedProbe::News::kAnswered;
+  if (answered || mode != LockMode::kExclusive)
     sitting.counted += std::exchange(sitting.unconfirmed, {});
-  } else if (news == StoragedProbe::News::kSilent) {
-    sitting.unconfirmed = {};
-  }
-  if (mode == LockMode::kExclusive) probe_.request();
+  if (answered) sitting.queued += std::exchange(sitting.unconfirmed_queued, {});
+  if (news == StoragedProbe::News::kSilent) sitting.unconfirmed = sitting.unconfirmed_queued = {};
+  if (is_queued || mode == LockMode::kExclusive) probe_.request();
 }
 
-void RecallWatch::cut_off(Mount& mount, InodeNumber inode) {
+void RecallWatch::cut_off(Mount& mount, InodeNumber inode, bool is_excusable) {
   mount.cut_off = true;
   disconnect(core_, mount);
   core_.incidents.record(
-      mount.row.key, Gravity::kGrave,
+      mount.row.key, is_excusable ? Gravity::kMinor : Gravity::kGrave,
       fmt::format("mount {} was cut off: it kept the recalled lock on inode {:#x} past "
-                  "recall-timeout while it renewed its lease",
-                  raw(mount.id), raw(inode)));
+                  "recall-timeout while it {}",
+                  raw(mount.id), raw(inode),
+                  is_excusable ? "waited for other locks" : "renewed its lease"));
 }
 
 }  // namespace safius::lhashd

@@ -50,10 +50,13 @@ class RecallWatch {
     uint64_t renewals = 0;  // the mount's, at the start
     Duration counted{};
     Duration unconfirmed{};  // counts once storaged is known to have been there
+    Duration queued{};       // for a later lock, and so not in `counted`
+    Duration unconfirmed_queued{};
   };
 
-  void count(Sitting& sitting, LockMode mode, Duration elapsed, StoragedProbe::News news);
-  void cut_off(Mount& mount, InodeNumber inode);
+  void count(Sitting& sitting, LockMode mode, bool is_queued, Duration elapsed,
+             StoragedProbe::News news);
+  void cut_off(Mount& mount, InodeNumber inode, bool is_excusable);
 
   Core& core_;
   StoragedProbe probe_;

@@ -12,6 +12,17 @@ namespace safius::lhashd {
 namespace {
 
 constexpr int kMaxMountsInStatus = 1024;
+constexpr size_t kMaxConnectionsOfSigner = 256;
+constexpr size_t kMaxConnectionsOfOtherKey = 8;
+
+// A user's hosts cannot keep out the keys that would end them.
+KeyConnections::Quota quota_of(const KeyRow& key) {
+  const bool signs = key.role == Role::kOwn || key.role == Role::kDelegate;
+  KeyConnections::Quota quota{signs ? kMaxConnectionsOfSigner : kMaxConnectionsOfOtherKey,
+                              key.user};
+  if (key.role == Role::kOwn || key.role == Role::kRecovery) quota.user.reset();
+  return quota;
+}
 
 template <typename Header>
 Result<Header> header_of(const Frame& frame) {
@@ -80,6 +91,7 @@ bool may_call(Role role, uint16_t method) {
     case people::REVOKE:
     case people::SET_MEMBER:
     case people::END_EPOCH:
+    case people::MEND_EPOCHS:
       return role == Role::kOwn;
     default:
       return role == Role::kOwn || role == Role::kDelegate;
@@ -89,7 +101,7 @@ bool may_call(Role role, uint16_t method) {
 // A user who is no member is denied these in the course of honest work.
 bool is_innocent_question(uint16_t method) {
   return method == lhash::GET_FILEGROUP || method == lhash::RANGE_LOCK ||
-         method == people::LIST_MEMBERS;
+         method == people::LIST_MEMBERS || method == people::LIST_EPOCHS;
 }
 
 Result<people::ListIncidentsReply> list_incidents(Core& core, const Caller& caller,
@@ -114,8 +126,8 @@ Result<people::ListIncidentsReply> list_incidents(Core& core, const Caller& call
 
 class Session final : public ServerSession {
  public:
-  Session(Core& core, std::shared_ptr<ClientLink> link, Role role)
-      : core_(core), connection_{std::move(link)}, role_(role) {}
+  Session(Core& core, std::shared_ptr<ClientLink> link, Role role, KeyConnections::Seat seat)
+      : core_(core), connection_{std::move(link)}, role_(role), seat_(std::move(seat)) {}
 
   Status handle(const Frame& frame, Turn& turn) override {
     const bool allowed = may_call(role_, frame.method);
@@ -172,6 +184,10 @@ class Session final : public ServerSession {
         return ask(frame, list_members);
       case people::LIST_INCIDENTS:
         return ask(frame, list_incidents);
+      case people::LIST_EPOCHS:
+        return ask(frame, list_epochs);
+      case people::MEND_EPOCHS:
+        return amend(frame, mend_epochs);
       case people::INVITE:
         return amend(frame, invite);
       case people::JOIN:
@@ -229,7 +245,11 @@ class Session final : public ServerSession {
     ASSIGN(const Barrier barrier, change.apply(&connection_));
     lock.unlock();
     TRY(barrier.await(core_, connection_));
-    return answer(frame, outcome);
+    if (!barrier.ends_caller) return answer(frame, outcome);
+    // Only PROMOTE_KEY ends its caller's key. A posted answer would be lost with the connection.
+    connection_.link->reply_now(frame, lhash::Empty(), {});
+    connection_.link->disconnect();
+    return {};
   }
 
   // Calls that sync or wait keep their order among themselves, and let the others pass.
@@ -270,8 +290,11 @@ class Session final : public ServerSession {
   }
 
   Status handle_query(const Frame& frame) {
-    if (frame.method == lhash::GET_FILEGROUP) return ask(frame, get_filegroup);
     ASSIGN(const Caller caller, identify(core_, connection_.link->key()));
+    if (frame.method == lhash::GET_FILEGROUP) {
+      ASSIGN(const auto wanted, header_of<lhash::GetFilegroupCall>(frame));
+      return answer(frame, get_filegroup(core_, connection_, caller, wanted));
+    }
     const UserId user = caller.user;
     if (frame.method == lhash::STATUS) return answer(frame, report_status(core_, user));
     ASSIGN(const auto call, header_of<lhash::ListFilegroupsCall>(frame));
@@ -315,6 +338,7 @@ class Session final : public ServerSession {
   Core& core_;
   Connection connection_;
   const Role role_;
+  const KeyConnections::Seat seat_;
   uint64_t slow_arrivals_ = 0;  // guarded by the turn
   std::mutex lane_mutex_;
   std::condition_variable lane_moved_;
@@ -325,7 +349,7 @@ class Session final : public ServerSession {
 
 Status LhashService::admit(const PublicKey& key) {
   const Result<Caller> caller = identify(core_, key);
-  if (caller) return {};
+  if (caller) return core_.connections.check_room(key, quota_of(*caller));
   if (caller.error().code == Errc::kDenied) {
     ASSIGN(const auto row, find_row<KeyRow>(core_.journal, key_of(Table::kKeys, key)));
     const bool had_rights = row && row->role != Role::kInvite && row->state != KeyState::kStaged;
@@ -338,7 +362,10 @@ Status LhashService::admit(const PublicKey& key) {
 std::unique_ptr<ServerSession> LhashService::open_session(std::shared_ptr<ClientLink> link) {
   const auto row = read_row<KeyRow>(core_.journal, key_of(Table::kKeys, link->key()));
   if (!row) return nullptr;
-  return std::make_unique<Session>(core_, std::move(link), row->role);
+  auto seat = core_.connections.seat(link, quota_of(*row));
+  // The key may have ended after the handshake, and before this connection could be found.
+  if (!seat || !identify(core_, link->key())) return nullptr;
+  return std::make_unique<Session>(core_, std::move(link), row->role, std::move(*seat));
 }
 
 }  // namespace safius::lhashd

@@ -84,10 +84,10 @@ Result<std::shared_ptr<Inode>> InodeCodec::decode(InodeNumber number, const Idat
     return fail(Errc::kCorrupt, "it has format {}, and this version reads {}", version,
                 kFormatVersion);
   }
-  if (epoch == 0 || epoch > keys.size())
+  if (epoch == 0 || epoch > keys.size() || !keys[epoch - 1])
     return fail(Errc::kCorrupt, "it names key epoch {}", epoch);
   ASSIGN(const std::string plaintext,
-         open_box(keys[epoch - 1], bytes_of(context(number, idata.filegroup, epoch)),
+         open_box(*keys[epoch - 1], bytes_of(context(number, idata.filegroup, epoch)),
                   reader.take(reader.remaining())));
 
   stored::Inode in;
@@ -136,7 +136,7 @@ std::string InodeCodec::seal(const Inode& inode) {
   INVARIANT(keys != nullptr);
   const auto epoch = static_cast<uint32_t>(keys->size());
   const std::string box =
-      seal_box(keys->back(), bytes_of(context(inode.number(), inode.filegroup(), epoch)),
+      seal_box(*keys->back(), bytes_of(context(inode.number(), inode.filegroup(), epoch)),
                bytes_of(out.SerializeAsString()), random_);
   return ByteWriter(box.size() + 6).put(kFormatVersion).put(epoch).append(box).take();
 }

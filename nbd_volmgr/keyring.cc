@@ -17,35 +17,24 @@ Failure read_only_member(const Filegroup& filegroup) {
               quote(filegroup.name));
 }
 
-// Adds the epochs that `keys` lacks, up to that of `page`. Each key opens the one before it.
-Result<FilegroupKeys> extend_keys(FilegroupKeys keys, const Credentials& self, LhashLine& lhashd,
-                                  lhash::Filegroup page) {
-  KeyEpoch epoch{self.site, InodeNumber{page.top_inode()}, page.key_epoch()};
-  ASSIGN(const SymmetricKey current,
-         open_wrap(self.identity, epoch, page.key_commitment(), page.wrapped_key()));
-  FilegroupKeys newest_first{current};
-  lhash::GetFilegroupCall call;
-  call.set_id(page.id());
-  call.set_known_epoch(static_cast<uint32_t>(keys.size()));
-  for (int next = 0; epoch.epoch > keys.size() + 1; --epoch.epoch) {
-    if (next == page.earlier_keys_size()) {
-      call.set_below_epoch(epoch.epoch);
-      page.Clear();
-      TRY(lhashd.call(lhash::GET_FILEGROUP, call, page));
-      if (page.earlier_keys().empty()) return fail(Errc::kCorrupt, "earlier epochs are missing");
-      next = 0;
-    }
-    const auto opened = open_box(newest_first.back(), bytes_of(epoch.context(Kind::kKeyEpoch)),
-                                 bytes_of(page.earlier_keys(next++)));
-    const auto earlier = opened ? SymmetricKey::parse(*opened) : std::nullopt;
-    if (!earlier) return fail(Errc::kCorrupt, "the key of epoch {} is malformed", epoch.epoch - 1);
-    newest_first.push_back(*earlier);
-  }
-  keys.insert(keys.end(), newest_first.rbegin(), newest_first.rend());
-  return keys;
+Failure unopenable_key(const Filegroup& filegroup, uint32_t epoch) {
+  return fail(Errc::kCorrupt,
+              "cannot open the key of {} for epoch {}; ask its owner to run `safius share rotate`",
+              quote(filegroup.name), epoch);
 }
 
 }  // namespace
+
+bool Keyring::Known::has_key(uint32_t epoch) const {
+  return keys && (epoch == 0 || (epoch <= keys->size() && (*keys)[epoch - 1]));
+}
+
+Status Keyring::Known::check_writable() const {
+  if (is_writable()) return {};
+  if (refusal) return Failure(*refusal);
+  if (filegroup.access < Access::kWrite) return read_only_member(filegroup);
+  return unopenable_key(filegroup, filegroup.key_epoch);
+}
 
 Result<Filegroup> Keyring::create(const std::string& name, FilegroupKind kind, InodeNumber top,
                                   FilegroupId source) {
@@ -106,18 +95,18 @@ Result<Keyring::Known> Keyring::fetch(FilegroupId filegroup) {
   const size_t epochs = known.keys ? known.keys->size() : 0;
   lhash::GetFilegroupCall call;
   call.set_id(raw(filegroup));
-  call.set_known_epoch(static_cast<uint32_t>(epochs));
+  call.set_below_epoch(1);
   ASSIGN(const Frame frame, lhashd_.exchange(lhash::GET_FILEGROUP, call));
 
   lhash::Filegroup reply;
-  if (const Status answered = frame.parse(reply); !answered) {
-    const Errc code = answered.error().code;
-    if (code != Errc::kDenied && code != Errc::kNotFound) return Failure(answered.error());
-    known.refusal = Error{Errc::kDenied, answered.error().message};
+  const auto note_refusal = [&](const Error& error) -> Result<Known> {
+    if (error.code != Errc::kDenied && error.code != Errc::kNotFound) return Failure(error);
+    known.refusal = Error{Errc::kDenied, error.message};
     known.filegroup.access = Access::kNone;
     remember(filegroup, known);
     return known;
-  }
+  };
+  if (const Status answered = frame.parse(reply); !answered) return note_refusal(answered.error());
   if (reply.key_epoch() < std::max<size_t>(epochs, 1)) {
     return fail(Errc::kRolledBack, "lhashd has been rolled back: it lacks key epoch {} of {}",
                 epochs, quote(reply.name()));
@@ -125,16 +114,10 @@ Result<Keyring::Known> Keyring::fetch(FilegroupId filegroup) {
   known.refusal.reset();
   known.filegroup = filegroup_from_wire(reply);
   known.has_epoch_ended = reply.has_epoch_ended();
-  if (reply.key_epoch() > epochs) {
-    auto keys = extend_keys(known.keys ? *known.keys : FilegroupKeys(), self_, lhashd_, reply);
-    if (keys) {
-      known.keys = std::make_shared<const FilegroupKeys>(std::move(*keys));
-    } else if (keys.error().code == Errc::kCorrupt) {
-      known.refusal = fail(keys.error(), "cannot open the key of " + quote(reply.name())).value();
-    } else {
-      return Failure(keys.error());
-    }
-  }
+  // The owner may have mended a gap since the last fetch.
+  auto keys = extend_keys(lhashd_, self_, reply, known.keys ? *known.keys : FilegroupKeys());
+  if (!keys) return note_refusal(keys.error());
+  if (!keys->empty()) known.keys = std::make_shared<const FilegroupKeys>(std::move(*keys));
   remember(filegroup, known);
   return known;
 }
@@ -164,8 +147,8 @@ Result<Filegroup> Keyring::refresh(FilegroupId filegroup) {
 
 Status Keyring::check_writable(FilegroupId filegroup) {
   if (const Known known = cached(filegroup); is_checked(known) && known.is_writable()) return {};
-  ASSIGN(const Filegroup now, refresh(filegroup));
-  return now.access >= Access::kWrite ? Status() : read_only_member(now);
+  ASSIGN(const Known now, fetch(filegroup));
+  return now.check_writable();
 }
 
 Result<std::set<FilegroupId>> Keyring::find_unwritable(const std::set<FilegroupId>& filegroups) {
@@ -179,9 +162,13 @@ Result<std::set<FilegroupId>> Keyring::find_unwritable(const std::set<FilegroupI
 
 Result<std::shared_ptr<const FilegroupKeys>> Keyring::keys_of(FilegroupId filegroup,
                                                               uint32_t epoch) {
-  if (auto keys = cached_keys_of(filegroup); keys && keys->size() >= epoch) return keys;
+  if (Known kept = cached(filegroup); kept.has_key(epoch)) return std::move(kept.keys);
   ASSIGN(Known known, fetch(filegroup));
   if (known.refusal) return Failure(*known.refusal);
+  const uint32_t current = known.filegroup.key_epoch;
+  if (!known.keys || (epoch <= current && !known.has_key(epoch))) {
+    return unopenable_key(known.filegroup, epoch == 0 ? current : epoch);
+  }
   return std::move(known.keys);
 }
 
@@ -204,11 +191,7 @@ Result<Status> Keyring::prepare_to_seal(FilegroupId filegroup) {
     ASSIGN(known, fetch(filegroup));
     if (known.is_writable() && known.filegroup.key_epoch == ended) TRY(started);
   }
-  Status verdict;
-  if (!known.is_writable()) {
-    verdict = known.refusal ? Failure(*known.refusal) : read_only_member(known.filegroup);
-  }
-  return Result<Status>(tl::in_place, std::move(verdict));
+  return Result<Status>(tl::in_place, known.check_writable());
 }
 
 }  // namespace safius

@@ -6,19 +6,17 @@
 #include <set>
 #include <string>
 #include <unordered_map>
-#include <vector>
 
 #include "nbd_volmgr/filegroup.h"
 #include "nbd_volmgr/locks/lhash_client.h"
+#include "nbd_volmgr/people/key_chain.h"
 
 namespace safius {
 
-// A filegroup's key for each epoch, from 1 to the current one.
-using FilegroupKeys = std::vector<SymmetricKey>;
-
 // The filegroups that this user can open, and their keys. What lhashd said of a filegroup is
-// "checked" until the mount next attaches, since lhashd ends the connection when it ends an epoch
-// or takes access away. Keys, once known, are kept. Thread-safe.
+// "checked" until the mount next attaches, since lhashd ends the connection that asked when it
+// ends the epoch or takes access away. A refusal is never taken as checked. Keys, once known, are
+// kept. Thread-safe.
 class Keyring {
  public:
   Keyring(const Env& env, const Credentials& self, LhashClient& lhashd)
@@ -36,8 +34,9 @@ class Keyring {
   // Always asks lhashd.
   Result<std::set<FilegroupId>> find_unwritable(const std::set<FilegroupId>& filegroups);
 
-  // Asks lhashd unless `epoch` is known. The keys may still lack it.
-  Result<std::shared_ptr<const FilegroupKeys>> keys_of(FilegroupId filegroup, uint32_t epoch = 1);
+  // Asks lhashd unless `epoch` is known, or with 0 any epoch. kCorrupt if its key does not open.
+  // The keys lack an epoch that has not started.
+  Result<std::shared_ptr<const FilegroupKeys>> keys_of(FilegroupId filegroup, uint32_t epoch = 0);
   // Null unless the keys have been fetched.
   std::shared_ptr<const FilegroupKeys> cached_keys_of(FilegroupId filegroup);
   // Makes the last cached key one whose epoch no barrier had ended when this was called, starting
@@ -48,12 +47,16 @@ class Keyring {
  private:
   struct Known {
     uint64_t attachment = 0;       // the LhashClient::attachments() in which it was asked for
-    std::optional<Error> refusal;  // lhashd's, or that of a key that does not open
+    std::optional<Error> refusal;  // lhashd's
     Filegroup filegroup;
     bool has_epoch_ended = false;
     std::shared_ptr<const FilegroupKeys> keys;
 
-    bool is_writable() const { return !refusal && filegroup.access >= Access::kWrite; }
+    bool has_key(uint32_t epoch) const;
+    bool is_writable() const {
+      return !refusal && filegroup.access >= Access::kWrite && has_key(filegroup.key_epoch);
+    }
+    Status check_writable() const;
   };
 
   Known cached(FilegroupId filegroup);

@@ -4,11 +4,15 @@
 #include <limits>
 
 #include "common/log.h"
+#include "common/wire/key_connections.h"
 #include "common/wire/refusal_log.h"
 #include "common/wire/storage.pb.h"
 
 namespace safius::storaged {
 namespace {
+
+// A fileserver opens up to 17.
+constexpr size_t kMaxConnectionsOfKey = 384;
 
 Status admit_key(const Store& store, const PublicKey& key) {
   if (key != store.config.lhashd_key) TRY(store.rules.user_of(key));
@@ -53,8 +57,13 @@ Result<std::vector<ByteView>> split_blocks(const storage::StoreCall& call, ByteV
 
 class Session final : public ServerSession {
  public:
-  Session(Store& store, RefusalLog& refusals, std::shared_ptr<ClientLink> link, uint64_t number)
-      : store_(store), refusals_(refusals), link_(std::move(link)), number_(number) {}
+  Session(Store& store, RefusalLog& refusals, std::shared_ptr<ClientLink> link, uint64_t number,
+          KeyConnections::Seat seat)
+      : store_(store),
+        refusals_(refusals),
+        link_(std::move(link)),
+        number_(number),
+        seat_(std::move(seat)) {}
   ~Session() override { close_stream(); }
 
   Status handle(const Frame& frame, Turn& turn) override {
@@ -286,20 +295,42 @@ class Session final : public ServerSession {
   const std::shared_ptr<ClientLink> link_;
   const uint64_t number_;             // by arrival
   std::shared_ptr<Binding> binding_;  // used only with the turn
+  const KeyConnections::Seat seat_;
 };
 
 class StorageService final : public Service {
  public:
   explicit StorageService(Store& store) : store_(store), refusals_(store.env.clock) {}
 
-  Status admit(const PublicKey& key) override { return admit_key(store_, key); }
+  Status admit(const PublicKey& key) override {
+    ASSIGN(const auto quota, quota_of(key));
+    // The connections of keys that have ended must not crowd out the others.
+    for (const PublicKey& other : seats_.keys()) {
+      if (!admit_key(store_, other)) seats_.disconnect(other);
+    }
+    return seats_.check_room(key, quota);
+  }
+
   std::unique_ptr<ServerSession> open_session(std::shared_ptr<ClientLink> link) override {
-    return std::make_unique<Session>(store_, refusals_, std::move(link), ++connections_);
+    const auto quota = quota_of(link->key());
+    if (!quota) return nullptr;
+    auto seat = seats_.seat(link, *quota);
+    if (!seat) return nullptr;
+    return std::make_unique<Session>(store_, refusals_, std::move(link), ++connections_,
+                                     std::move(*seat));
   }
 
  private:
+  Result<KeyConnections::Quota> quota_of(const PublicKey& key) const {
+    KeyConnections::Quota quota{kMaxConnectionsOfKey, std::nullopt};
+    if (key == store_.config.lhashd_key) return quota;
+    ASSIGN(quota.user, store_.rules.user_of(key));
+    return quota;
+  }
+
   Store& store_;
   RefusalLog refusals_;
+  KeyConnections seats_;
   std::atomic<uint64_t> connections_ = 0;
 };
 

@@ -5,6 +5,7 @@
 #include "common/text.h"
 #include "common/wire/lhash.pb.h"
 #include "common/wire/people.pb.h"
+#include "nbd_volmgr/people/key_chain.h"
 
 namespace safius {
 namespace {
@@ -35,6 +36,19 @@ Result<CurrentKey> current_key_of(const Credentials& self, const lhash::Filegrou
       open_wrap(self.identity, epoch, filegroup.key_commitment(), filegroup.wrapped_key());
   if (!key) return fail(key.error(), "cannot open the key of " + quote(filegroup.name()));
   return CurrentKey{epoch, *key};
+}
+
+// The last of them goes into the next epoch's box. Only the owner may skip the current key, which
+// other members may have.
+Result<FilegroupKeys> keys_to_hand_on(LhashLine& lhashd, const Credentials& self,
+                                      const lhash::Filegroup& filegroup) {
+  const Result<CurrentKey> current = current_key_of(self, filegroup);
+  if (!current && filegroup.access() == raw(Access::kOwn))
+    return extend_keys(lhashd, self, filegroup, {});
+  TRY(current);
+  FilegroupKeys keys(filegroup.key_epoch());
+  keys.back() = current->key;
+  return keys;
 }
 
 Status add_wraps(const Recipients& recipients, const CurrentKey& current, Random& random,
@@ -126,15 +140,22 @@ Status KeySharing::rotate(FilegroupId filegroup) const {
   call.set_filegroup(raw(filegroup));
   lhash::Empty reply;
   TRY(lhashd.call(people::END_EPOCH, call, reply));
-  return start_epoch_if_due(filegroup);
+  TRY(start_epoch_if_due(filegroup));
+  ASSIGN(const lhash::Filegroup found, get_without_earlier_keys(lhashd, filegroup));
+  ASSIGN(const FilegroupKeys keys, mend_key_chain(lhashd, self, found, random));
+  if (keys.size() == found.key_epoch()) return {};
+  return fail(Errc::kCorrupt,
+              "a writer started key epoch {} of {} with a key that does not open; lhashd's log "
+              "says who. Remove that writer, and rotate again",
+              found.key_epoch(), quote(found.name()));
 }
 
 Status KeySharing::start_epoch_if_due(FilegroupId filegroup) const {
   return retry_while_stale([&]() -> Status {
     ASSIGN(const lhash::Filegroup found, get_without_earlier_keys(lhashd, filegroup));
     if (!found.has_epoch_ended() || found.access() < raw(Access::kWrite)) return {};
-    ASSIGN(const CurrentKey last, current_key_of(self, found));
-    const CurrentKey next{{self.site, last.epoch.top, last.epoch.epoch + 1},
+    ASSIGN(const FilegroupKeys earlier, keys_to_hand_on(lhashd, self, found));
+    const CurrentKey next{{self.site, InodeNumber{found.top_inode()}, found.key_epoch() + 1},
                           random.make<SymmetricKey>()};
     ASSIGN(const people::WrapList wraps, wrap_for_members(lhashd, filegroup, next, random));
 
@@ -142,8 +163,7 @@ Status KeySharing::start_epoch_if_due(FilegroupId filegroup) const {
     call.set_filegroup(raw(filegroup));
     call.set_key_epoch(next.epoch.epoch);
     call.set_key_commitment(next.epoch.commitment(next.key).str());
-    call.set_earlier_key(
-        seal_box(next.key, bytes_of(next.epoch.context(Kind::kKeyEpoch)), last.key.view(), random));
+    call.set_earlier_key(seal_earlier_key(next.epoch, next.key, earlier, random));
     lhash::Empty reply;
     return lhashd.call(people::START_EPOCH, call, reply, Payload::of(wraps.SerializeAsString()));
   });

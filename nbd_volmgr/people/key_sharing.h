@@ -31,7 +31,7 @@ struct KeySharing {
   // Adds, changes or, with Access::kNone, removes a member. After a removal it starts the next
   // epoch, if the caller may write.
   Status set_member(FilegroupId filegroup, const std::string& user, Access access) const;
-  // Ends the epoch and starts the next.
+  // For the owner. Ends the epoch, starts the next, and mends the chain of earlier keys.
   Status rotate(FilegroupId filegroup) const;
   // Starts the next epoch if the last one has ended and the caller may write.
   Status start_epoch_if_due(FilegroupId filegroup) const;

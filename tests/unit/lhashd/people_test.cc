@@ -224,6 +224,7 @@ TEST_F(People, ARemovalWaitsForEveryMountAndTakesTheLocks) {
   const Operation store{OperationKind::kStore, {Address{}, 1, top, filegroup}};
   const Receipt in_time = site.chain.append(ann.request({store}));
 
+  must(b.get_filegroup("main"));
   const uint32_t removal = a.send(people::SET_MEMBER, member_call("ann", Access::kNone));
   await_disconnection(ann);
   await_disconnection(b);
@@ -242,8 +243,8 @@ TEST_F(People, ARemovalWaitsForEveryMountAndTakesTheLocks) {
   EXPECT_TRUE(last_incident_is("ann", "storaged's grant"));
   EXPECT_TRUE(fails_with(ann.commit({ann.change(top)}), Errc::kDenied));
 
+  ann.hang_up();
   const uint32_t repeat = a.send(people::SET_MEMBER, member_call("ann", Access::kNone));
-  await_disconnection(ann);
   EXPECT_FALSE(a.is_answered(repeat));
   ann.resume();
   must(a.await(repeat));
@@ -317,7 +318,8 @@ TEST_F(People, ARemovedUsersSharesPassOnOrNeedForce) {
   call.set_force(true);
   must(a.call(people::REMOVE_PARTY, call));
   must(a.call(people::REMOVE_PARTY, call));
-  EXPECT_TRUE(fails_with(ann.get_filegroup("team"), Errc::kDenied, "removed"));
+  EXPECT_TRUE(ann.is_disconnected());
+  EXPECT_TRUE(fails_with(handshake(ann.identity), Errc::kDenied, "removed"));
   const auto passed = must(connected(cy).get_filegroup("team"));
   EXPECT_EQ(passed.owner_name(), "cy");
   EXPECT_EQ(passed.access(), raw(Access::kOwn));
@@ -405,6 +407,155 @@ TEST_F(People, SittingOnALockEndsInALapseButNotWhileStoragedIsAway) {
   outlive({&b});
   EXPECT_EQ(b.answer(waiting).outcome(), LockReply::GRANTED);
   EXPECT_EQ(a.resume({{file}}), Inodes{file});
+}
+
+TEST_F(People, ABarrierSparesMountsThatHaveNotUsedTheFilegroup) {
+  Client ann = started(add_user("ann", Access::kNone), "ann");
+  const uint32_t bait = ann.make_filegroup("bait").id();
+  const auto set_admin = [&](Access access) {
+    auto call = member_call("admin", access);
+    call.set_filegroup(bait);
+    must(ann.call(people::SET_MEMBER, call));
+  };
+  people::EndEpochCall end;
+  end.set_filegroup(bait);
+  EXPECT_TRUE(fails_with(b.get_filegroup("bait"), Errc::kDenied));
+  for (const Access access :
+       {Access::kNone, Access::kRead, Access::kWrite, Access::kNone, Access::kRead}) {
+    set_admin(access);
+    must(ann.call(people::END_EPOCH, end));
+  }
+  for (Client* mount : {&a, &b, &c}) EXPECT_FALSE(mount->is_disconnected());
+
+  must(b.get_filegroup("bait"));
+  const uint32_t ending = ann.send(people::END_EPOCH, end);
+  await_disconnection(b);
+  must(b.attach(AttachCall::RESUME));
+  must(ann.await(ending));
+  must(ann.call(people::END_EPOCH, end));
+  EXPECT_FALSE(b.is_disconnected());
+}
+
+TEST_F(People, ARemovalTakesTheLocksOfAMountThatHasYetToReclaim) {
+  Client ann = started(add_user("ann", Access::kWrite), "ann");
+  ann.lock(top, kExclusive);
+  must(ann.attach(AttachCall::RESUME));
+  must(a.call(people::SET_MEMBER, member_call("ann", Access::kNone)));
+  EXPECT_EQ(a.try_lock(top, kExclusive), LockReply::GRANTED);
+  EXPECT_EQ(ann.reclaim({{top}}).lost_inodes_size(), 1);
+}
+
+TEST_F(People, AKeyHasFewConnectionsAndNoneOnceItEnds) {
+  const Identity invitation = invite(people::USER, "ann");
+  std::vector<Client> lines;
+  for (int i = 0; i < 8; ++i) {
+    lines.push_back(connected(invitation));
+    must(lines.back().call<people::WhoAmIReply>(people::WHO_AM_I, lhash::Empty()));
+  }
+  EXPECT_TRUE(fails_with(handshake(invitation), Errc::kUnavailable, "limit of 8"));
+  lines.pop_back();
+  eventually([&] { return handshake(invitation).has_value(); });
+  invite(people::USER, "ann");
+  for (Client& line : lines) EXPECT_TRUE(line.is_disconnected());
+
+  Client bob = connected(add_user("bob", Access::kNone));
+  const Identity next = fresh_key();
+  must(stage(bob.identity, next, people::OWN_KEY));
+  people::PromoteKeyCall call;
+  call.set_key(next.public_key().str());
+  must(bob.call(people::PROMOTE_KEY, call));
+  EXPECT_TRUE(bob.is_disconnected());
+}
+
+TEST_F(People, AMountThatWaitsBehindASitterIsNotCutOff) {
+  Client sitter = started(add_user("ann", Access::kRead), "sitter");
+  a.release(file);
+  sitter.lock(file, kShared);
+  b.lock(top, kShared);
+  const uint32_t honest = b.ask({file}, kExclusive);
+  b.status();
+  c.ask({top}, kExclusive);
+  eventually([&] {
+    (void)sitter.renew();
+    must(b.renew());
+    must(c.renew());
+    site.clock.pass(kLease / 4);
+    return b.is_answered(honest);
+  });
+  EXPECT_EQ(b.answer(honest).outcome(), LockReply::GRANTED);
+  EXPECT_TRUE(last_incident_is("ann", "recall-timeout"));
+  EXPECT_EQ(incidents(site.admin).incidents_size(), 1);
+}
+
+TEST_F(People, TwoMountsCannotExcuseEachOtherForEver) {
+  a.release(file);
+  a.lock(top, kShared);
+  b.lock(file, kShared);
+  c.ask({top}, kExclusive);
+  // `a` and `b` hand `file` back and forth, so that `a` is queued whenever time passes.
+  uint32_t queued = a.ask({file}, kExclusive);
+  int quarters = 0;
+  eventually([&] {
+    must(b.renew());
+    must(c.renew());
+    if (!a.renew()) return true;
+    b.release(file);
+    const auto granted = a.await<LockReply>(queued);
+    if (!granted) return true;
+    lhash::ReleaseNotice notice;
+    auto& entry = *notice.add_entries();
+    entry.set_inode(raw(file));
+    entry.set_ticket(granted->entries(0).ticket());
+    a.send_frame(FrameKind::kNotice, lhash::RELEASE, notice.SerializeAsString());
+    if (a.is_disconnected()) return true;
+    b.lock(file, kShared);
+    queued = a.ask({file}, kExclusive);
+    if (a.is_disconnected()) return true;
+    site.clock.pass(kLease / 4);
+    ++quarters;
+    return false;
+  });
+  EXPECT_GE(quarters, 48);
+  EXPECT_TRUE(last_incident_is("admin", "waited for other locks"));
+}
+
+TEST_F(People, AMoveEndsTheAdvisoryLocksOfThoseLeftOutside) {
+  Client ann = started(add_user("ann", Access::kWrite), "ann");
+  must(ann.lock_range(range(file, 1, kExclusive)));
+  must(b.lock_range(range(file, 2, kExclusive, 100, 199)));
+  auto creation = a.filegroup_call("part");
+  creation.set_source(raw(filegroup));
+  creation.set_top_inode(raw(file));
+  InodeChange change = a.change(file);
+  change.filegroup = FilegroupId{must(a.create_filegroup(creation)).id()};
+  must(a.commit({change}));
+  EXPECT_FALSE(must(a.lock_range(range(file, 3, kExclusive))).has_conflict());
+  EXPECT_TRUE(must(a.lock_range(range(file, 3, kExclusive, 100, 199))).has_conflict());
+}
+
+TEST_F(People, OnlyTheOwnerSeesItsWrapsAndMendsBoxes) {
+  const Identity ann = add_user("ann", Access::kWrite);
+  end_epoch();
+  must(start_epoch(ann, 2, {site.admin, ann}));
+  people::MendEpochsCall mend;
+  mend.set_filegroup(raw(filegroup));
+  people::MendEpochsCall::Box& box = *mend.add_boxes();
+  box.set_earlier_key("mended");
+  box.set_key_epoch(3);
+  EXPECT_TRUE(fails_with(a.call(people::MEND_EPOCHS, mend), Errc::kInvalid));
+  box.set_key_epoch(2);
+  EXPECT_TRUE(fails_with(connected(ann).call(people::MEND_EPOCHS, mend), Errc::kDenied));
+  must(a.call(people::MEND_EPOCHS, mend));
+
+  people::ListEpochsCall call;
+  call.set_filegroup(raw(filegroup));
+  const auto list = [&](const Identity& key) {
+    return connected(key).call<people::ListEpochsReply>(people::LIST_EPOCHS, call);
+  };
+  EXPECT_EQ(must(list(site.admin)).epochs(1).owner_wrap(), "wrap 2");
+  EXPECT_EQ(must(list(ann)).epochs(1).owner_wrap(), "");
+  EXPECT_EQ(must(list(ann)).epochs(1).earlier_key(), "mended");
+  EXPECT_TRUE(fails_with(list(add_user("bob", Access::kNone)), Errc::kDenied));
 }
 
 TEST_F(People, IncidentsAreCountedBoundedAndDurable) {

@@ -217,6 +217,18 @@ TEST_F(Protocol, UnknownRevokedAndExpiredKeysAreShutOut) {
   EXPECT_TRUE(fails_with(delegate->request(frees(blocks)), Errc::kDenied, "expired"));
 }
 
+TEST_F(Protocol, OneKeyCannotTakeEveryConnection) {
+  std::vector<std::unique_ptr<Client>> lines;
+  for (int i = 0; i < 384; ++i) {
+    lines.push_back(must(connect(identity_of(kBob))));
+    lines.back()->status();
+  }
+  EXPECT_TRUE(fails_with(connect(identity_of(kBob)), Errc::kUnavailable, "limit of 384"));
+  change_rules({RuleEdit::remove_signer(identity_of(kBob).public_key())});
+  must(connect(identity_of(kAlice)));
+  EXPECT_TRUE(fails_with(lines[0]->compact(), Errc::kUnavailable));
+}
+
 TEST_F(Protocol, RulesComeFromLhashdInOrder) {
   const RuleChange change = rules.propose({RuleEdit::set_access(kMain, kCarol, Access::kWrite)});
   const RuleChange rival = rules.propose({RuleEdit::set_access(kMain, kCarol, Access::kOwn)});

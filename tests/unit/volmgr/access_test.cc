@@ -5,6 +5,7 @@
 #include "common/wire/lhash.pb.h"
 #include "common/wire/people.pb.h"
 #include "nbd_volmgr/commit/log_state.h"
+#include "nbd_volmgr/people/key_chain.h"
 #include "nbd_volmgr/people/key_sharing.h"
 #include "tests/unit/volmgr/volmgr_test.h"
 
@@ -53,6 +54,45 @@ class TwoUsers : public ::testing::Test {
     call.set_filegroup(raw(share.id));
     lhash::Empty reply;
     must(line_->call(people::END_EPOCH, call, reply));
+  }
+
+  // Bob starts an epoch whose box holds a wrong key.
+  void start_bad_epoch(const Filegroup& share, uint32_t number, bool do_wraps_open) {
+    end_epoch(share);
+    const KeyEpoch epoch{admin_.credentials.site, share.top, number};
+    const auto key = system_random().make<SymmetricKey>();
+    people::ListMembersCall listing;
+    listing.set_filegroup(raw(share.id));
+    people::ListMembersReply members;
+    must(line_->call(people::LIST_MEMBERS, listing, members));
+    people::WrapList list;
+    for (const auto& member : members.members()) {
+      people::Wrap& wrap = *list.add_wraps();
+      wrap.set_recipient_key(member.recipients(0).key());
+      wrap.set_wrapped_key(do_wraps_open
+                               ? must(wrap_for(member.recipients(0), epoch, key, system_random()))
+                               : "junk");
+    }
+    people::StartEpochCall call;
+    call.set_filegroup(raw(share.id));
+    call.set_key_epoch(number);
+    call.set_key_commitment(epoch.commitment(key).str());
+    call.set_earlier_key(
+        seal_earlier_key(epoch, key, FilegroupKeys(number - 1, key), system_random()));
+    lhash::Empty reply;
+    must(line_of(bob_.credentials.identity)
+             ->call(people::START_EPOCH, call, reply, Payload::of(list.SerializeAsString())));
+  }
+
+  InodeNumber make_file(const Filegroup& share, std::string_view text) {
+    InodeNumber inode{};
+    {
+      Update update = must(owner_->begin_update({}, UpdateKind::kGrow));
+      inode = must(owner_->create_inode(update, share.id, kChunkBytes))->number();
+    }
+    must(write_to(*owner_, inode, 0, std::string(text)));
+    must(owner_->flush());
+    return inode;
   }
 
   // As storaged sees it, in the inode's current block.
@@ -173,10 +213,39 @@ TEST_F(TwoUsersOnShortLeases, AFileserverThatMissedABarrierStillChangesItsKey) {
 TEST_F(TwoUsers, TheFirstEpochOpensAfterMoreThanAPageOfThem) {
   must(write_to(*owner_, lost_.top, 0, "old"));
   must(owner_->close());
-  for (int i = 0; i < 1030; ++i) must(sharing_.rotate(lost_.id));
+  for (int i = 0; i < 1029; ++i) {
+    end_epoch(lost_);
+    must(sharing_.start_epoch_if_due(lost_.id));
+  }
+  must(sharing_.rotate(lost_.id));
   const Client bob(bob_);
   EXPECT_EQ(must(read_from(*bob, lost_.top)), "old");
   EXPECT_EQ(must(bob->filegroup(lost_.id)).key_epoch, 1031U);
+}
+
+TEST_F(TwoUsers, ABadBoxHidesOnlyEarlierEpochsAndOnlyUntilARotation) {
+  const InodeNumber before = make_file(lost_, "before");
+  start_bad_epoch(lost_, 2, true);
+  const InodeNumber after = make_file(lost_, "after");
+  const Client bob(bob_);
+  EXPECT_EQ(must(read_from(*bob, after)), "after");
+  EXPECT_TRUE(fails_with(read_from(*bob, before), Errc::kCorrupt, "share rotate"));
+  must(sharing_.rotate(lost_.id));
+  EXPECT_EQ(must(read_from(*bob, before)), "before");
+}
+
+TEST_F(TwoUsers, TheOwnerRotatesPastAnEpochThatNobodyCanOpen) {
+  const InodeNumber before = make_file(lost_, "before");
+  start_bad_epoch(lost_, 2, true);
+  const InodeNumber between = make_file(lost_, "between");
+  start_bad_epoch(lost_, 3, false);
+  EXPECT_TRUE(fails_with(owner_->check_writable(lost_.id), Errc::kCorrupt, "share rotate"));
+  must(sharing_.rotate(lost_.id));
+  const InodeNumber after = make_file(lost_, "after");
+  const Client bob(bob_);
+  EXPECT_EQ(must(read_from(*bob, before)), "before");
+  EXPECT_EQ(must(read_from(*bob, between)), "between");
+  EXPECT_EQ(must(read_from(*bob, after)), "after");
 }
 
 TEST_F(TwoUsers, LosingAccessDropsTheTransactionOnce) {
