@@ -43,6 +43,9 @@ Status restore(LogState& state, ByteReader& reader) {
     ASSIGN(state.request, Signed::parse(request));
   }
   if (reader.get<uint8_t>() != 0) get_intent(state, reader);
+  for (size_t left = reader.get_count(PublicKey::kSize, UINT32_MAX); left > 0; --left) {
+    state.signers.insert(reader.get<PublicKey>());
+  }
   while (reader.remaining() > 0) {
     ASSIGN(Receipt receipt, Receipt::read_from(reader));
     add_receipt(state, std::move(receipt));
@@ -148,6 +151,9 @@ Status LogState::apply(const SiteId& site, LogRecord type, std::string_view body
     case LogRecord::kForfeited:
       forfeit(*this, reader);
       break;
+    case LogRecord::kSigner:
+      signers.insert(reader.get<PublicKey>());
+      break;
     default:
       return fail(Errc::kCorrupt, "it has a record of unknown type {}", raw(type));
   }
@@ -162,6 +168,8 @@ std::string LogState::encode_snapshot() const {
   writer.put_sized(request ? request->bytes() : std::string_view());
   writer.put(static_cast<uint8_t>(intent.has_value()));
   if (intent) writer.append(encode_intent(*intent));
+  writer.put(static_cast<uint32_t>(signers.size()));
+  for (const PublicKey& signer : signers) writer.put(signer);
   for (const Receipt& receipt : receipts) receipt.write_to(writer);
   return writer.take();
 }

@@ -22,6 +22,7 @@ enum class LogRecord : uint8_t {
   kAbandoned = 7,  // stores that no commit will keep
   kDelivered = 8,  // how many receipts lhashd has taken
   kForfeited = 9,  // filegroups that the user may no longer write; the open request was refused
+  kSigner = 10,    // a key that signs this stream's requests
 };
 
 // What a fileserver must remember to leak nothing and to free nothing too soon. Records drive it in
@@ -45,6 +46,7 @@ struct LogState {
   std::optional<Intent> intent;   // of commit `txid` + 1
   std::deque<Receipt> receipts;   // that lhashd may not have
   uint64_t receipt_bytes = 0;
+  std::set<PublicKey> signers;  // several if the user's key was replaced before recovery
 
   // kCorrupt if the record is malformed or cannot follow this state, which is then of no use.
   Status apply(const SiteId& site, LogRecord type, std::string_view body);

@@ -5,11 +5,22 @@
 #include "common/wire/storage.pb.h"
 
 namespace safius {
+namespace {
+
+bool is_signer_of(LocalLog& log, const PublicKey& key) {
+  return log.with_state([&](const LogState& state) { return state.signers.contains(key); });
+}
+
+}  // namespace
 
 Result<std::optional<Receipt>> open_stream(RpcClient& storaged, const Profile& profile,
                                            LocalLog& log, Witness& witness, Instant deadline) {
   const SiteId& site = profile.credentials.site;
   const PublicKey& server = profile.storaged.key;
+  if (const PublicKey& own = profile.credentials.identity.public_key(); !is_signer_of(log, own)) {
+    TRY(log.append(LogRecord::kSigner, own.str()));
+    TRY(log.sync());
+  }
   const KnownGrant known = witness.latest();
   storage::OpenStreamCall call;
   call.set_nonce(log.nonce().str());
@@ -30,8 +41,7 @@ Result<std::optional<Receipt>> open_stream(RpcClient& storaged, const Profile& p
     ASSIGN(const Request request, Request::verify(site, subject));
     last_batch = {std::move(subject), std::move(grant)};
     TRY(last_batch->verify(site, server));
-    if (request.signer != profile.credentials.identity.public_key() ||
-        request.nonce != log.nonce()) {
+    if (!is_signer_of(log, request.signer) || request.nonce != log.nonce()) {
       return fail(Errc::kCorrupt, "storaged gave another stream's batch as this one's last");
     }
     next_count = request.next_count();

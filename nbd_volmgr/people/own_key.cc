@@ -81,10 +81,11 @@ class KeyReplacement {
     if (file_.seeds.size() == 1) return {};
     ASSIGN(KeyHolder holder, find_live_key());
     if (file_.seeds.size() == 1) return {};
-    TRY(settle_fileservers(holder, now));
+    ASSIGN(const uint32_t unrecovered, recover_logs(holder));
+    if (!now) TRY(check_idle(holder, unrecovered));
     TRY(stage_last(holder));
     TRY(env_.disk.open(marker(), OpenMode::kOpenOrCreate));
-    TRY(holder.promote(Identity(file_.seeds.back()), now));
+    TRY(holder.promote(Identity(file_.seeds.back()), now || unrecovered > 0));
     return drop_before(file_.seeds.size() - 1);
   }
 
@@ -131,16 +132,27 @@ class KeyReplacement {
     return running;
   }
 
-  Status settle_fileservers(KeyHolder& holder, bool now) const {
+  // Returns how many recoveries did not finish. lhashd counts them as running mounts, and since
+  // every try renews their leases, waiting would not help.
+  Result<uint32_t> recover_logs(const KeyHolder& holder) const {
     const Profile& profile = holder.profile;
     // A promotion would wait for it.
     TRY(connect_secure(env_, profile.credentials, profile.storaged,
                        env_.clock.now() + kConnectTimeout));
-    TRY(Fileserver::recover_all(env_, profile, "recovery before a key change"));
-    if (now) return {};
+    const std::string label = "recovery before key change " + env_.random.make<Nonce>().hex();
+    TRY(Fileserver::recover_all(env_, profile, label));
+    lhash::StatusReply status;
+    TRY(holder.line->call(lhash::STATUS, lhash::Empty(), status));
+    return static_cast<uint32_t>(std::count_if(
+        status.mounts().begin(), status.mounts().end(),
+        [&](const auto& mount) { return mount.label() == label && !mount.lapsed(); }));
+  }
+
+  Status check_idle(KeyHolder& holder, uint32_t unrecovered) const {
     TRY(holder.ask_who());
-    ASSIGN(const uint32_t local, count_local_fileservers(profile));
-    const uint32_t running = std::max(local, holder.who.running_mounts());
+    ASSIGN(const uint32_t local, count_local_fileservers(holder.profile));
+    const uint32_t running =
+        std::max(local + unrecovered, holder.who.running_mounts()) - unrecovered;
     if (running == 0) return {};
     return fail(
         Errc::kBusy, "{} with it",

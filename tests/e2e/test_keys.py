@@ -277,24 +277,38 @@ def test_now_cuts_mounts_off(servers: Site) -> None:
     servers.assert_no_leak()
 
 
-@pytest.mark.parametrize("call", ["rename", "sendmsg", "fsync"])
+def is_killed_at(call: str, count: int, *arguments: object) -> bool:
+    """Runs safius, and kills it as it is about to make that system call for the `count`th time."""
+    done = run("strace", "-o", "/dev/null", "-e", f"inject={call}:signal=KILL:when={count}",
+               *SAFIUS, *arguments, status=None)
+    assert done.returncode in (0, -signal.SIGKILL), done.stderr
+    return done.returncode != 0
+
+
+@pytest.mark.parametrize("count", [1, 2])
+def test_one_passphrase_works_after_a_kill(servers: Site, count: int) -> None:
+    passwd(servers, "old")
+    assert is_killed_at("rename", count, "key", "passwd", "-p", servers.profile,
+                        *unlock(servers, "old"), "--new-passphrase-file", unlock(servers, "new")[1])
+    working, other = ("old", "new") if count == 1 else ("new", "old")
+    assert "wrong passphrase" in safius(servers, "status", *unlock(servers, other), status=1).stderr
+    servers.down()
+    servers.up(*unlock(servers, working))
+    assert count_seeds(servers) == 1
+
+
+@pytest.mark.parametrize("call", ["sendmsg", "fdatasync", "fsync", "unlink"])
 def test_kill_at_any_point_of_a_key_change(servers: Site, call: str) -> None:
     servers.admin("volume", "create", "disk", "1M")
-    current = "first"
-    passwd(servers, current)
     for count in itertools.count(1):
-        new = f"next {count}"
-        done = run("strace", "-o", "/dev/null", "-e", f"inject={call}:signal=KILL:when={count}",
-                   *SAFIUS, "key", "passwd", "-p", servers.profile, *unlock(servers, current),
-                   "--new-passphrase-file", file_of(servers.sandbox, new), status=None)
-        (current,) = (one for one in (current, new) if not servers.admin(
-            "volume", "list", *unlock(servers, one), status=None).returncode)
+        killed = is_killed_at(call, count, "key", "passwd", "--no-passphrase",
+                              "-p", servers.profile)
+        assert servers.volumes()["disk"]["size"] == 1 << 20
         assert count_seeds(servers) == 1
-        if done.returncode != -signal.SIGKILL:
+        if not killed:
             break
-    assert count > 2 and done.returncode == 0 and current == new
+    assert count > 1
     assert "was replaced" not in servers.log("lhashd"), "an ended key looks like a stolen one"
-    safius(servers, "status", *unlock(servers, current))
 
 
 def test_sheet_restores_a_lost_key_again_and_again(site: Site) -> None:

@@ -18,6 +18,11 @@
 namespace safius::tools {
 namespace {
 
+Status refuse_acting_user(Invocation& call) {
+  if (!call.options().given("as")) return {};
+  return fail(Errc::kInvalid, "a host cannot manage a user's keys; use the user's own profile");
+}
+
 void remind_of_passphrase_file(const ProfileConfig& config, const std::string& next) {
   if (next.empty() || config.passphrase_file.empty()) return;
   if (read_passphrase_file(config.passphrase_file).value_or("") == next) return;
@@ -55,6 +60,7 @@ Status run_key_passwd(Invocation& call) {
   if (none && !next_file.empty()) {
     return fail(Errc::kInvalid, "give --new-passphrase-file or --no-passphrase, not both");
   }
+  TRY(refuse_acting_user(call));
   const Env env = system_env();
   ASSIGN(const std::string directory, call.profile_directory());
   ASSIGN(const ProfileConfig config, ProfileConfig::read(env.disk, directory));
@@ -87,7 +93,8 @@ Status print_sheet(const std::string& sheet) {
 Status run_key_backup(Invocation& call) {
   call.takes_profile();
   TRY(call.parse());
-  ASSIGN(const Profile profile, call.profile());
+  TRY(refuse_acting_user(call));
+  ASSIGN(const Profile profile, call.user_or_host_profile());
   return make_recovery_sheet(system_env(), profile, print_sheet);
 }
 
