@@ -13,10 +13,12 @@ from harness.processes import process_of
 PROGRAMS = ("safius", "safius-admin")
 MANUAL = (SOURCE / "docs" / "commands.md").read_text()
 COMMON_OPTIONS = {"--profile", "--json", "--help", "--as", "--passphrase-file"}
-WITHOUT_PROFILE = {"up", "down", "unmount", "logout", "logins"}
+INIT = {"init storaged", "init admin", "init lhashd"}
+WITHOUT_PROFILE = {"up", "down", "unmount", "logout", "logins", *INIT}
 WITHOUT_REPORT = {"down", "mount", "unmount", "login", "logout", "share add", "share remove",
                   "share rotate", "fileserver invite", "fileserver trust", "fileserver revoke",
-                  "fileserver remove", "user add", "user remove"}
+                  "fileserver remove", "user add", "user remove", "key passwd", "key backup",
+                  "key restore", *INIT}
 
 
 def manual_sections(program: str) -> dict[str, str]:

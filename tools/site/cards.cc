@@ -33,8 +33,10 @@ class CardPile {
  public:
   Status read(const std::vector<std::string>& files) {
     for (const std::string& file : files) {
-      ASSIGN(std::string text, read_to_end(file, kMiB));
-      texts_.emplace_back(file, std::move(text));
+      ASSIGN(const std::string bytes, read_to_end(file, kMiB));
+      Result<std::string> text = normalise_text(bytes);
+      if (!text) return fail(Errc::kDenied, "{}: {}", quote(file), text.error().message);
+      texts_.emplace_back(file, std::move(*text));
     }
     return {};
   }
