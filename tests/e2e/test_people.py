@@ -114,11 +114,11 @@ def test_readers_read_and_writers_write(site: Site) -> None:
     write_synced(writes.path / "team/new", b"from the writer")
     assert (reads.path / "team/new").read_bytes() == b"from the writer"
     assert (reads.path / "team/old").read_bytes() == pattern(1, MIB)
-    for change in (lambda: (reads.path / "team/new").write_bytes(b"x"),
-                   (reads.path / "team/other").touch, (reads.path / "team/old").unlink,
-                   (writes.path / "top").mkdir, lambda: os.listdir(outside.path / "team"),
-                   (outside.path / "team/old").read_bytes):
-        assert error_of(change) == errno.EACCES
+    refused: list[Callable[[], object]] = [
+        lambda: (reads.path / "team/new").write_bytes(b"x"), (reads.path / "team/other").touch,
+        (reads.path / "team/old").unlink, (writes.path / "top").mkdir,
+        lambda: os.listdir(outside.path / "team"), (outside.path / "team/old").read_bytes]
+    assert [error_of(attempt) for attempt in refused] == [errno.EACCES] * len(refused)
     assert os.listdir(outside.path) == ["team"]
     assert error_of(lambda: (site.mnt / "team/old").rename(site.mnt / "old")) == errno.EXDEV
     assert error_of(lambda: os.link(site.mnt / "team/old", site.mnt / "old")) == errno.EXDEV
