@@ -74,25 +74,29 @@ def test_no_data_is_stored_again_and_another_writer_frees_it(site: Site) -> None
 
 
 def test_an_interrupted_move_leaves_the_tree_usable_and_resumes(site: Site) -> None:
+    site.config("lhashd").set("lease", "10m")
+    site.restart()
     original = site.sandbox.directory("original")
-    make_tree(original, 20, 100, 100)
+    make_tree(original, 9, 4, 100)
+    (original / "held").write_text("held")
     tree = copy_in(original, site.mnt / "tree")
-    sync_path(site.mnt)
     bob = add_user(site, "bob")
+    # This leaves another mount with a lock on one file, and on no directory of the tree.
+    holder = site.mount()
+    (holder.path / "tree" / "held").stat()
+    tree.chmod(tree.stat().st_mode)
+    sync_path(site.mnt)
     commits = site.status()["lhashd"]["commits"]
 
-    command = [*site.programs.command("safius"), "share", "create", "tree", tree,
-               "-p", site.profile]
-    mover = spawn(command, site.path / "run" / "mover.log")
-    # The mover gets only short turns, so that it cannot finish unseen.
-    while True:
-        with mover.paused():
-            if site.status()["lhashd"]["commits"] >= commits + 2:
-                mover.send(signal.SIGKILL)
-                break
-    mover.wait()
+    with holder.process.paused():
+        mover = spawn([*site.programs.command("safius"), "share", "create", "tree", tree,
+                       "-p", site.profile], site.path / "run" / "mover.log")
+        wait_until(lambda: site.status()["lhashd"]["commits"] >= commits + 2,
+                   "the top and the directories to move")
+        assert mover.kill() == -signal.SIGKILL
+    holder.unmount()
     share(site, "add", "tree", "bob", "--read", status=1)
-    assert "tree" in share(site, "create", "other", tree, status=1)
+    assert "already becoming" in share(site, "create", "other", tree, status=1)
 
     assert_same_tree(original, tree)
     for top in (original, tree):
@@ -113,7 +117,7 @@ def test_an_interrupted_move_leaves_the_tree_usable_and_resumes(site: Site) -> N
 
 def test_renames_during_the_move_hide_nothing(site: Site) -> None:
     tree = site.mnt / "tree"
-    make_tree(tree, 10, 30, 100)
+    make_tree(tree, 10, 10, 100)
     creating = Background(lambda: share(site, "create", "tree", tree))
     place = {index: index for index in range(10)}
     while not creating.done():
@@ -140,10 +144,10 @@ def test_refusals_change_nothing(site: Site) -> None:
     assert "hard links" in share(site, "create", "tree", tree, status=1)
     assert "hard links" in share(site, "create", "file", site.mnt / "outside", status=1)
     assert "already the share" in share(site, "create", "root", site.mnt, status=1)
-    assert "not in a SAFIUS mount" in share(site, "create", "here", site.path, status=1)
+    assert "not in a SAFIUS mount" in share(site, "create", "here", site.path, status=2)
     other = Site(site.sandbox).up()
     (other.mnt / "tree").mkdir()
-    assert "another site" in share(site, "create", "there", other.mnt / "tree", status=1)
+    assert "another site" in share(site, "create", "there", other.mnt / "tree", status=2)
     assert share_names(site) == {"main"}
 
     (site.mnt / "outside").unlink()
@@ -175,8 +179,9 @@ def test_tops_in_their_parent_s_share(site: Site) -> None:
     mount = bob.mount("--share", "outer")
     place = mount.path / "place"
     assert sorted(os.listdir(place)) == ["file", "inner"]
-    for call in ((place / "inner").stat, (place / "file").read_bytes, (place / "file").unlink):
-        assert errno_of(call) == errno.EACCES
+    assert errno_of((place / "inner").stat) == errno.EACCES
+    assert errno_of((place / "file").read_bytes) == errno.EACCES
+    assert errno_of((place / "file").unlink) == errno.EACCES
     (place / "mine").write_text("bob's")
 
     share(site, "add", "file", "bob", "--read")

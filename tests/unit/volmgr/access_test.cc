@@ -1,5 +1,6 @@
 #include <atomic>
 #include <future>
+#include <mutex>
 
 #include "common/statements/delegation.h"
 #include "common/wire/lhash.pb.h"
@@ -53,6 +54,7 @@ class TwoUsers : public ::testing::Test {
     people::EndEpochCall call;
     call.set_filegroup(raw(share.id));
     lhash::Empty reply;
+    const std::lock_guard lock(barrier_mutex_);
     must(line_->call(people::END_EPOCH, call, reply));
   }
 
@@ -97,6 +99,7 @@ class TwoUsers : public ::testing::Test {
 
   // As storaged sees it, in the inode's current block.
   uint32_t sealed_epoch(InodeNumber inode) {
+    const std::lock_guard lock(barrier_mutex_);
     const auto mount = line_of(admin_.credentials.identity);
     lhash::AttachCall attach;
     attach.set_nonce(system_random().make<Nonce>().str());
@@ -129,6 +132,7 @@ class TwoUsers : public ::testing::Test {
     EXPECT_EQ(site_.store_status().references(), references - kSharedBytes / kChunkBytes);
   }
 
+  std::mutex barrier_mutex_;  // a barrier would cut sealed_epoch() off
   TestSite site_;
   const Profile admin_ = site_.profile();
   const std::unique_ptr<LhashLine> line_ = line_of(admin_.credentials.identity);
