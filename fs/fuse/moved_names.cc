@@ -1,5 +1,9 @@
 #include "fs/fuse/moved_names.h"
 
+#include <sys/syscall.h>
+
+#include <fstream>
+#include <thread>
 #include <utility>
 
 namespace safius::fs {
@@ -25,6 +29,26 @@ void EntryDropper::drop(fuse_session* session, fuse_ino_t directory, const std::
 void EntryDropper::finish() {
   const std::lock_guard lock(mutex_);
   held_up_.clear();
+}
+
+std::optional<bool> is_renaming(uint32_t thread) {
+  // It reads "running" until the thread has gone to sleep.
+  for (int tries = 0; tries < 1000; ++tries) {
+    std::string call;
+    if (!(std::ifstream("/proc/" + std::to_string(thread) + "/syscall") >> call)) break;
+    if (call == "running") {
+      std::this_thread::sleep_for(std::chrono::microseconds(200));
+      continue;
+    }
+#ifdef SYS_rename
+    if (call == std::to_string(SYS_rename)) return true;
+#endif
+#ifdef SYS_renameat
+    if (call == std::to_string(SYS_renameat)) return true;
+#endif
+    return call == std::to_string(SYS_renameat2);
+  }
+  return std::nullopt;
 }
 
 bool RetryBudget::may_ask(uint32_t thread, Instant now) {

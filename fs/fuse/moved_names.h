@@ -7,6 +7,7 @@
 #include <list>
 #include <map>
 #include <mutex>
+#include <optional>
 #include <string>
 
 #include "common/os/clock.h"
@@ -28,7 +29,10 @@ class EntryDropper {
   std::list<std::future<void>> held_up_;
 };
 
-// The kernel starts a system call again after one ESTALE, and reports a second.
+// Whether `thread`, which waits for our reply, is in a rename call. Empty if we may not look.
+std::optional<bool> is_renaming(uint32_t thread);
+
+// The kernel starts a rename again after one ESTALE, and reports a second.
 class RetryBudget {
  public:
   // False if `thread` may be in such a second try.

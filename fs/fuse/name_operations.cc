@@ -66,14 +66,17 @@ Status look_up(Request& request, fuse_ino_t parent, std::string_view name) {
     }
     if (!old) return reply_entry(request, name, std::move(entry));
     entry = {};
+    const std::optional<bool> renames = is_renaming(request.thread());
     // The kernel must move its one entry for a directory to the new parent, which it cannot do
     // within a rename(2).
-    if (is_directory && old->directory != where.directory) {
+    if (renames != false && is_directory && old->directory != where.directory) {
       mount.kernel.entries.drop(mount.kernel.session, mount.node_of(old->directory), old->name);
     }
-    if (old->is_in_use && mount.kernel.retries.may_ask(request.thread(), asked)) {
+    if (renames == true && old->is_in_use &&
+        mount.kernel.retries.may_ask(request.thread(), asked)) {
       // A rename(2) that finds one inode under both its names succeeds without asking us, though
-      // another mount made the move. This has the kernel start the call again.
+      // another mount made the move. This has the kernel start the call again, which it would
+      // not do for mkdir(2) and its like.
       return fail(Errc::kStale, "the name has just changed");
     }
   }

@@ -166,6 +166,14 @@ def test_a_directory_moved_elsewhere_can_be_moved_on(mounts: Mounts, target: str
     assert [path.name for path in there.glob("*/*")] == ["e"]
 
 
+def test_making_a_name_that_another_mount_has_just_moved_to(mounts: Mounts) -> None:
+    here, there = mounts
+    (here / "old").touch()
+    (there / "old").rename(there / "new")
+    with pytest.raises(FileExistsError):
+        (here / "new").mkdir()
+
+
 def test_racers_that_create_without_excl_share_one_file(mounts: Mounts) -> None:
     def write_own_byte(mount: Path, number: int, racer: int) -> None:
         with opened(mount / str(number)) as file:

@@ -4,7 +4,6 @@ import itertools
 import os
 import re
 import shutil
-from pathlib import Path
 
 import pytest
 
@@ -14,35 +13,38 @@ from posix_calls import opened
 ENTRIES = int(os.environ.get("SAFIUS_DIRECTORY_ENTRIES", 1_000_000))
 
 
-def work_done(site: Site) -> tuple[int, int]:
-    """The bytes that storaged has read, and the lock calls that lhashd has served."""
-    counters = Path(f"/proc/{site.process('storaged').pid}/io").read_text()
-    return int(re.findall(r"rchar: (\d+)", counters)[0]), site.status()["lhashd"]["lock_calls"]
-
-
-@pytest.mark.timeout(1800)
-def test_a_million_entries(site: Site) -> None:
-    directory = site.mnt / "large"
-    directory.mkdir()
-    with opened(directory, os.O_DIRECTORY) as parent:
+@pytest.mark.timeout(3000)
+def test_a_million_entries(servers: Site) -> None:
+    endpoints = servers.listen_on_tcp()
+    # Fewer commits rewrite fewer pages, which only makes the test shorter.
+    filler = servers.mount("-o", "commit-interval=1m,cache-size=1G")
+    (filler.path / "large").mkdir()
+    with opened(filler.path / "large", os.O_DIRECTORY) as parent:
         for number in range(ENTRIES):
             os.mknod(f"entry{number}", dir_fd=parent)
-    site.restart()
+    filler.unmount()
+    directory = servers.mount(profile=servers.new_profile(endpoints)).path / "large"
 
-    bytes_before, calls_before = work_done(site)
+    def work_done() -> tuple[int, int]:
+        """The bytes that storaged has sent, and the lock calls that lhashd has served."""
+        sockets = run("ss", "--tcp", "--info", "src", endpoints["storaged"]).stdout
+        sent = sum(int(count) for count in re.findall(r"bytes_sent:(\d+)", sockets))
+        return sent, servers.status()["lhashd"]["lock_calls"]
+
+    bytes_before, calls_before = work_done()
     with os.scandir(directory) as listing:
         assert len(list(itertools.islice(listing, 100))) == 100
     assert (directory / f"entry{ENTRIES // 2}").is_file()
     assert not (directory / "absent").exists()
     (directory / "entry0").rename(directory / f"entry{ENTRIES}")
     sync_path(directory)
-    bytes_after, calls_after = work_done(site)
+    bytes_after, calls_after = work_done()
     assert calls_after - calls_before < 50
     assert bytes_after - bytes_before < 2 << 20
 
     numbers = sorted(int(name.removeprefix("entry")) for name in os.listdir(directory))
     assert numbers == list(range(1, ENTRIES + 1))
-    assert work_done(site)[0] - bytes_after > 10 * ENTRIES, "the counter misses what is loaded"
+    assert work_done()[0] - bytes_after > 10 * ENTRIES, "the counter misses what is loaded"
 
 
 def test_copying_and_deleting_small_files_leaves_nothing(site: Site) -> None:

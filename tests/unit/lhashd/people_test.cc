@@ -589,16 +589,16 @@ TEST(RuleChanges, EditsPastTheLimitAreSplitAndSurviveACrashBetweenTheParts) {
   };
   std::vector<RuleEdit> edits(kMaxRuleEdits, RuleEdit::remove_signer(PublicKey{}));
   edits.push_back(RuleEdit::set_access(FilegroupId{7}, UserId{7}, Access::kRead));
+  bool synced = false;
   {
     const auto journal = open();
     RuleBook rules(self, site.clock, *journal);
     must(rules.load());
-    site.disk.set_hook(
-        [synced = false](FaultyDisk::Action action, const std::string&) mutable -> Status {
-          if (synced) return fail(Errc::kIo, "the disk has failed");
-          synced = action == FaultyDisk::Action::kSync;
-          return {};
-        });
+    site.disk.set_hook([&synced](FaultyDisk::Action action, const std::string& path) -> Status {
+      if (synced && path.ends_with(".log")) return fail(Errc::kIo, "the disk has failed");
+      if (action == FaultyDisk::Action::kSync && path.ends_with(".log")) synced = true;
+      return {};
+    });
     Batch batch;
     EXPECT_FALSE(rules.change(edits, batch));
     EXPECT_EQ(rules.incarnation(), 2U);

@@ -82,12 +82,13 @@ struct Sample<RuleChange> {
     return {2,
             filled_with<Digest>(3),
             {RuleEdit::add_signer(filled_with<PublicKey>(4), UserId{5}, 6),
-             RuleEdit::set_access(FilegroupId{7}, UserId{8}, Access::kNone)}};
+             RuleEdit::set_access(FilegroupId{7}, UserId{8}, Access::kNone)},
+            {{InodeNumber{9}, FilegroupId{10}}}};
   }
   static std::string layout() {
     return unhex("0000000000000002") + std::string(32, 3) + unhex("000000020000002101") +
            std::string(32, 4) + unhex("0000000c000000050000000000000006") +
-           unhex("0000000902000000070000000800000000");
+           unhex("0000000902000000070000000800000000") + unhex("0000000100000000000000090000000a");
   }
   static Result<RuleChange> verify(const Signed& bytes) {
     return RuleChange::verify(kSite, kSigner.public_key(), bytes);
