@@ -14,7 +14,7 @@
 // The keys and rows of the journal. docs/lhashd.md has the same layouts as tables.
 namespace safius::lhashd {
 
-inline constexpr uint16_t kStateVersion = 2;
+inline constexpr uint16_t kStateVersion = 1;
 
 // The first byte of a key. The comments give the rest of the key, then the value.
 enum class Table : uint8_t {

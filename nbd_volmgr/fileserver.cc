@@ -97,7 +97,7 @@ Result<std::unique_ptr<Fileserver>> Fileserver::start(const Env& env, const Prof
 }
 
 Status Fileserver::attach() {
-  if (const Status attached = lhashd.attach_new({&table, &advisory_locks}); !attached) {
+  if (Status attached = lhashd.attach_new({&table, &advisory_locks}); !attached) {
     // If lhashd made the mount after all, it has nothing to free.
     (void)log->remove();
     return attached;
@@ -117,7 +117,7 @@ Status Fileserver::recover_all(const Env& env, const Profile& profile, const std
   for (const Nonce& nonce : nonces) {
     auto taken =
         LocalLog::take_over(env.disk, profile.logs_path(), profile.credentials.site, nonce);
-    const Status recovered =
+    Status recovered =
         taken ? std::make_unique<Fileserver>(env, batching, std::move(*taken), label)->recover()
               : Failure(taken.error());
     if (recovered) continue;
@@ -172,9 +172,9 @@ Status Fileserver::settle() {
 }
 
 Status Fileserver::close() {
-  const Status flushed = transaction.flush();
+  Status flushed = transaction.flush();
   if (!flushed && flushed.error().code != Errc::kFenced) return flushed;
-  const Status signed_off = sign_off();
+  Status signed_off = sign_off();
   if (signed_off) return flushed;
   // Nothing that was accepted is lost, and the rest needs access that we no longer have.
   if (signed_off.error().code != Errc::kDenied) return signed_off;
@@ -188,7 +188,7 @@ Status Fileserver::sign_off() {
   while (true) {
     for (const InodeNumber orphan : lhashd.orphans()) trimmer.reap(orphan, PinKind::kSalvage);
     TRY(settle());
-    const Status retired = lhashd.retire();
+    Status retired = lhashd.retire();
     if (retired) break;
     if (retired.error().code != Errc::kBusy) return retired;
     TRY(lhashd.refresh_orphans());

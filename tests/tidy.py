@@ -16,6 +16,8 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 SOURCE = Path(__file__).resolve().parent.parent
+# The analyzer otherwise spends seconds on each function inside the standard library and GoogleTest.
+ANALYZER = ("-Xclang", "-analyzer-config", "-Xclang", "mode=shallow,max-nodes=10000")
 
 
 @dataclass
@@ -54,7 +56,8 @@ def check(group: Group) -> bool:
         unit.flush()
         result = subprocess.run(
             ["clang-tidy", "--quiet", f"--config-file={SOURCE / '.clang-tidy'}",
-             unit.name if len(group.files) > 1 else group.files[0], "--", *group.flags],
+             unit.name if len(group.files) > 1 else group.files[0], "--", *group.flags,
+             *ANALYZER],
             cwd=group.directory, capture_output=True, text=True, check=False)
     if len(group.files) > 1 and (clash := re.search(r".*clang-diagnostic-error.*", result.stdout)):
         print(f"tidy: splitting a group: {clash[0]}", flush=True)

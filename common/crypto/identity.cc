@@ -101,8 +101,9 @@ Result<SymmetricKey> Identity::unwrap_key(ByteView context, ByteView wrapped) co
   Result<std::string> opened = open_box(outer, context, wrapped.subspan(WrappingKey::kSize));
   wipe(outer);
   if (!opened) return refused();
-  const auto key = ByteReader(*opened).get<SymmetricKey>();
-  explicit_bzero(opened->data(), opened->size());
+  std::string& bytes = *opened;
+  const auto key = ByteReader(bytes).get<SymmetricKey>();
+  explicit_bzero(bytes.data(), bytes.size());
   return key;
 }
 

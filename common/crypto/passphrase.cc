@@ -35,8 +35,9 @@ Result<std::string> clean_passphrase(std::string& raw) {
   Result<std::string> text = normalise_text(raw);
   explicit_bzero(raw.data(), raw.size());
   if (!text) return fail(Errc::kDenied, "{}", text.error().message);
-  Result<std::string> passphrase = passphrase_in(*text);
-  explicit_bzero(text->data(), text->size());
+  std::string& decoded = *text;
+  Result<std::string> passphrase = passphrase_in(decoded);
+  explicit_bzero(decoded.data(), decoded.size());
   return passphrase;
 }
 

@@ -43,7 +43,7 @@ Status Committer::commit_next() {
   TRY(check_keys(parts_.transaction.open_filegroups()));
   ClosedTransaction closed = parts_.transaction.close();
   ASSIGN(const Status committable, check_committable(closed));
-  if (!committable) return abandon(std::move(closed), committable.error().message);
+  if (!committable) return abandon(closed, committable.error().message);
   const std::vector<InodeChange> changes = seal(closed);
   const uint64_t stores = parts_.stream.stores_submitted();
   parts_.transaction.reopen();
@@ -222,7 +222,7 @@ Status Committer::keep_trying(const std::function<Status()>& attempt) {
   Backoff backoff(parts_.clock);
   std::string last_message;
   while (true) {
-    const Status status = attempt();
+    Status status = attempt();
     if (status || worker_.stopping()) return status;
     if (std::exchange(last_message, status.error().message) != status.error().message) {
       log::error("cannot commit, and will keep trying: {}", last_message);
@@ -233,7 +233,7 @@ Status Committer::keep_trying(const std::function<Status()>& attempt) {
 }
 
 // The transaction is closed. Its changes may depend on each other, so all of them go.
-Status Committer::abandon(ClosedTransaction lost, std::string_view reason) {
+Status Committer::abandon(const ClosedTransaction& lost, std::string_view reason) {
   log::error("dropping the uncommitted changes to {} inodes: {}", lost.inodes.size(), reason);
   for (const auto& inode : lost.inodes) inode->is_discarded_ = true;
   for (const auto& inode : lost.inodes) on_loss_(*inode);
@@ -249,7 +249,7 @@ Status Committer::abandon(ClosedTransaction lost, std::string_view reason) {
 Status Committer::abandon_with_next(const ClosedTransaction& lost, std::string_view reason) {
   ClosedTransaction next = parts_.transaction.close();
   next.inodes.insert(next.inodes.end(), lost.inodes.begin(), lost.inodes.end());
-  return abandon(std::move(next), reason);
+  return abandon(next, reason);
 }
 
 // They have been granted.

@@ -35,7 +35,7 @@ class Committer {
   // These fail only when stopped.
   void run();
   Status commit_next();
-  Status abandon(ClosedTransaction lost, std::string_view reason);
+  Status abandon(const ClosedTransaction& lost, std::string_view reason);
   Status abandon_with_next(const ClosedTransaction& lost, std::string_view reason);
   Result<Status> check_keys(const std::set<FilegroupId>& filegroups);
   Result<Status> check_committable(const ClosedTransaction& closed);

@@ -22,7 +22,7 @@ void get_blocks(ByteReader& reader, Blocks& blocks) {
 }
 
 void get_intent(LogState& state, ByteReader& reader) {
-  LogState::Intent& intent = state.intent.emplace();
+  LogState::Intent& intent = state.intent.emplace(LogState::Intent{});
   intent.stores = reader.get<uint64_t>();
   get_blocks(reader, intent.frees);
 }

@@ -78,7 +78,7 @@ class InodeTable final : public LockHolder {
   bool are_locks_good(Instant now) const;
 
   // inode_table_locking.cc: asking lhashd, and staying in step with it.
-  void request(std::vector<InodeNumber> numbers, LockMode mode, bool hold, bool wait);
+  void request(const std::vector<InodeNumber>& numbers, LockMode mode, bool hold, bool wait);
   void on_answer(LockEntry& entry, LockMode mode, bool hold, const lhash::LockReply_Entry& answer);
   void apply_staged();
   void lose(LockEntry& entry);

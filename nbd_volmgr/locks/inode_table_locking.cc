@@ -23,7 +23,8 @@ Error refusal_of(InodeNumber number, const lhash::LockReply::Entry& answer) {
 }  // namespace
 
 // Between connections this does nothing, and the waiter asks again.
-void InodeTable::request(std::vector<InodeNumber> numbers, LockMode mode, bool hold, bool wait) {
+void InodeTable::request(const std::vector<InodeNumber>& numbers, LockMode mode, bool hold,
+                         bool wait) {
   lhash::LockCall call;
   for (const InodeNumber number : numbers) call.add_inodes(raw(number));
   call.set_mode(raw(mode));

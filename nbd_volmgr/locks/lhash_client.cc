@@ -280,7 +280,7 @@ Status LhashClient::refresh_orphans() {
 Status LhashClient::retire() {
   is_retiring_ = true;
   lhash::Empty reply;
-  const Status retired = call(lhash::RETIRE, lhash::Empty(), reply);
+  Status retired = call(lhash::RETIRE, lhash::Empty(), reply);
   // If the answer was lost, lhashd no longer knows the mount when it reconnects.
   if (retired || retired.error().code == (is_recovering_ ? Errc::kNotFound : Errc::kRolledBack)) {
     stop();

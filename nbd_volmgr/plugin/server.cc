@@ -46,7 +46,7 @@ Status NbdServer::configure(std::string_view key, std::string_view value) {
     const Result<bool> read_only = parse_boolean(value);
     if (!read_only) return fail(read_only.error(), key);
     read_only_ = *read_only;
-  } else if (const Status known = Settings().set(key, value); known) {
+  } else if (Status known = Settings().set(key, value); known) {
     settings_.emplace_back(key, value);
   } else if (known.error().code == Errc::kNotFound) {
     return fail(Errc::kInvalid, "unknown parameter {}; see `nbdkit safius --help`", quote(key));

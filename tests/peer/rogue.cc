@@ -125,7 +125,7 @@ Status Rogue::store(InodeNumber inode, FilegroupId filegroup) {
   return {};
 }
 
-Status Rogue::free(const BlockRef& block) { return apply(OperationKind::kFree, block); }
+Status Rogue::free_block(const BlockRef& block) { return apply(OperationKind::kFree, block); }
 
 Status Rogue::commit(InodeChange change) {
   const Credentials& self = self_->credentials;

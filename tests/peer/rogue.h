@@ -41,7 +41,7 @@ class Rogue {
   Result<uint32_t> load(const Address& address);
 
   Status store(InodeNumber inode, FilegroupId filegroup);
-  Status free(const BlockRef& block);
+  Status free_block(const BlockRef& block);
   Status deposit(const Receipt& receipt) { return send_deposit(*lhashd_, receipt); }
   // Unless the change deletes the inode, it points it at the block that was stored last.
   Status commit(InodeChange change);

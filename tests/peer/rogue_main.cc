@@ -136,7 +136,8 @@ class Console {
       return answer(rogue_.plant(inode, in.text(), target, mode));
     }
     const Idata old = in.idata();
-    if (name == "free") return answer(rogue_.free({old.address, old.size, inode, old.filegroup}));
+    if (name == "free")
+      return answer(rogue_.free_block({old.address, old.size, inode, old.filegroup}));
     INVARIANT(name == "replace" || name == "delete");
     const InodeState state = name == "delete" ? InodeState::kDeleted : InodeState::kLive;
     return answer(rogue_.commit({inode, state, old.filegroup, old.incarnation, old.address}));

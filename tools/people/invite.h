@@ -24,6 +24,6 @@ struct JoinRequest {
 
 // Makes a profile and enrols its key. After a crash or an outage, the same call finishes the job.
 // If the invite is refused, nothing is left behind.
-Result<Party> join_site(const Env& env, std::string_view invite, const JoinRequest& request);
+Result<Party> join_site(const Env& env, std::string_view text, const JoinRequest& request);
 
 }  // namespace safius::tools
