@@ -209,6 +209,7 @@ Status check_source_is_writable(VolumeManager& manager, FilegroupId source) {
 
 Status check_links_stay_inside(const Names& names, InodeNumber top, FilegroupId source) {
   int tries = 0;
+  Pin rename_lock;
   for (std::optional first = InodeNumber{}; first;) {
     LinkCensus census(*first);
     TRY(take_census(names, top, source, census));
@@ -216,6 +217,9 @@ Status check_links_stay_inside(const Names& names, InodeNumber top, FilegroupId 
       first = census.rest();
     } else if (++tries == kCensusTries) {
       return complete;
+    } else if (!rename_lock) {
+      // A directory that moves can take a name past the walk, so the other tries keep them still.
+      ASSIGN(rename_lock, names.manager().pin(rename_lock_of(source), LockMode::kExclusive));
     }
   }
   return {};

@@ -9,7 +9,8 @@
 // memory, holds pins for one entry at a time, and leaves the shares within the tree alone.
 namespace safius::fs {
 
-// kCrossDevice if a file of `source` under the directory `top` also has a name elsewhere.
+// kCrossDevice if a file of `source` under the directory `top` also has a name elsewhere. Once it
+// suspects one, moves of directories in `source` wait until it returns.
 Status check_links_stay_inside(const Names& names, InodeNumber top, FilegroupId source);
 
 // Moves all that is left of `share.source` under the share's top, a directory that has moved
