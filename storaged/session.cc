@@ -306,7 +306,10 @@ class StorageService final : public Service {
     ASSIGN(const auto quota, quota_of(key));
     // The connections of keys that have ended must not crowd out the others.
     for (const PublicKey& other : seats_.keys()) {
-      if (!admit_key(store_, other)) seats_.disconnect(other);
+      if (const Status admitted = admit_key(store_, other); !admitted) {
+        refusals_.write(fmt::format("closing connections: {}", admitted.error().message));
+        seats_.disconnect(other);
+      }
     }
     return seats_.check_room(key, quota);
   }

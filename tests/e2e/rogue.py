@@ -74,7 +74,8 @@ class Rogue:
     def storaged_refuses(self, cause: str, *step: object) -> None:
         """The step fails, and adds a line that matches `cause` to storaged's log."""
         before = len(self.site.log("storaged"))
-        assert re.search(cause, self.fails(*step))
+        message = self.fails(*step)
+        assert re.search(cause, message), message
         wait_until(lambda: re.search(f"refused .*{cause}", self.site.log("storaged")[before:]),
                    f"storaged to log '{cause}'")
 

@@ -323,6 +323,8 @@ def let_expire(world: World) -> None:
     wait_until(lambda: world.mallory.safius("fileserver", "trust", "rack", "--for", "3s",
                                             status=None).returncode == 0, "a short delegation")
     wait_until(lambda: "has expired" in world.site.log("lhashd"), "the delegation to expire")
+    # lhashd connects to deliver the new rule.
+    wait_until(lambda: "closing connections" in world.site.log("storaged"), "storaged to notice")
 
 
 @pytest.mark.parametrize("end, cause", [(revoke, "was revoked"), (let_expire, "has expired")],
@@ -333,6 +335,8 @@ def test_using_a_delegation_that_has_ended(sandbox: Sandbox, end: Callable[[Worl
     rogue, inode = world.rogue, world.inodes["team/file"]
     idata = rogue.lock(inode, EXCLUSIVE)
     rogue.do("store", inode, idata.filegroup)
+    # Any new connection makes storaged close those of ended keys, before they can be refused.
+    world.mount.unmount()
     end(world)
 
     # It has the lock, a real grant, and the connections that it made while it was trusted.
@@ -340,9 +344,14 @@ def test_using_a_delegation_that_has_ended(sandbox: Sandbox, end: Callable[[Worl
     rogue.fails("keys", idata.filegroup)
     for step in [("store", inode, idata.filegroup), ("free", inode, *idata),
                  ("load", idata.address), ("open-stream", rogue.nonce)]:
-        rogue.storaged_refuses("expired or revoked", *step)
+        if end is revoke or step[0] == "open-stream":
+            rogue.storaged_refuses("expired or revoked", *step)
+        else:
+            assert "closed" in rogue.fails(*step)
     for nonce in (rogue.nonce, os.urandom(16).hex()):
         rogue.lhashd_refuses(f"connection was refused.*{cause}", "attach", nonce)
+    world.mount.start()
+    assert "closing connections" in world.site.log("storaged")
     assert world.file_of("team") == (inode, idata)
     world.write("team/file", b"the lock is free again")
     world.assert_unharmed()
