@@ -14,14 +14,6 @@
 namespace safius {
 namespace {
 
-sigset_t stop_signals() {
-  sigset_t signals;
-  sigemptyset(&signals);
-  sigaddset(&signals, SIGTERM);
-  sigaddset(&signals, SIGINT);
-  return signals;
-}
-
 // Whoever asks whether the daemon runs holds the lock for a moment, which must not stop it
 // starting.
 Status lock_patiently(File& file) {
@@ -43,6 +35,14 @@ void tune_allocator() {
   // Memory freed into one arena is of no use to another. Different threads fill a cache at
   // different times, so each further arena could grow to the cache's whole size.
   mallopt(M_ARENA_MAX, 1);
+}
+
+sigset_t stop_signals() {
+  sigset_t signals;
+  sigemptyset(&signals);
+  sigaddset(&signals, SIGTERM);
+  sigaddset(&signals, SIGINT);
+  return signals;
 }
 
 void prepare_daemon() {

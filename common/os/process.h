@@ -1,5 +1,6 @@
 #pragma once
 
+#include <csignal>
 #include <memory>
 #include <string>
 
@@ -11,6 +12,9 @@ namespace safius {
 
 // Keeps freed block buffers in the heap, so that streaming data does not fault fresh pages in.
 void tune_allocator();
+
+// SIGTERM and SIGINT.
+sigset_t stop_signals();
 
 // Call before starting threads: ignores SIGPIPE, raises the limit on open files, and holds SIGTERM
 // and SIGINT for wait_for_stop_signal().

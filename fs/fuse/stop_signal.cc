@@ -7,18 +7,9 @@
 #include <array>
 #include <csignal>
 
+#include "common/os/process.h"
+
 namespace safius::fs {
-namespace {
-
-sigset_t stop_signals() {
-  sigset_t signals;
-  sigemptyset(&signals);
-  sigaddset(&signals, SIGTERM);
-  sigaddset(&signals, SIGINT);
-  return signals;
-}
-
-}  // namespace
 
 StopSignal::~StopSignal() {
   const sigset_t signals = stop_signals();
