@@ -2,9 +2,17 @@
 
 #include <algorithm>
 
+#include "common/os/interrupt.h"
 #include "fs/attributes.h"
 
 namespace safius::fs {
+namespace {
+
+bool has_one_name(const Inode& inode) {
+  return S_ISDIR(inode.attributes().mode) || inode.attributes().links == 1;
+}
+
+}  // namespace
 
 static_assert(KernelCache::kAttributeTimeout + KernelCache::kSettleTime < kUnannouncedReleaseDelay);
 // So an inode that is not contended when a reply is sent has not been recalled since its sighting.
@@ -82,37 +90,82 @@ Sighting KernelCache::see_for_open(const Inode& inode) {
   return sighting;
 }
 
-void KernelCache::named(InodeNumber inode, EntryName entry, uint32_t thread) {
-  const std::lock_guard guard(mutex_);
-  Node* node = find(inode);
-  const Node* parent = find(entry.directory);
-  if (node == nullptr || parent == nullptr) return;
-  node->directory = entry.directory;
-  node->name = entry.name;
-  node->named_at = clock_.now();
-  const bool is_uncached = (manager_ == nullptr || node->named_at < parent->contended_until) &&
-                           node->named_at > parent->entries_until;
-  node->named_for = is_uncached ? thread : kAnyThread;
+// The names are from different times, so they can form a loop.
+bool KernelCache::is_within(uint64_t parent, InodeNumber directory) {
+  constexpr int kMaxDepth = 4096;
+  for (int depth = 0; depth < kMaxDepth && InodeNumber{parent} != directory; ++depth) {
+    const Node* node = find(InodeNumber{parent});
+    if (node == nullptr) return false;
+    parent = node->parent;
+  }
+  return InodeNumber{parent} == directory;
 }
 
-std::optional<OldName> KernelCache::take_old_name(InodeNumber inode, EntryName entry,
-                                                  uint32_t thread, Instant asked) {
+NameChange KernelCache::change_for(const Inode& inode, KernelName name) {
+  const std::lock_guard guard(mutex_);
+  const Node* node = find(inode.number());
+  if (node == nullptr || node->references == node->stand_ins || node->name.empty() ||
+      !has_one_name(inode)) {
+    return NameChange::kNone;
+  }
+  if (S_ISDIR(inode.attributes().mode) && (node->may_be_elsewhere || node->parent != name.parent)) {
+    return is_within(name.parent, inode.number()) ? NameChange::kLoop : NameChange::kMove;
+  }
+  return node->is_at(name) ? NameChange::kNone : NameChange::kRename;
+}
+
+void KernelCache::named(const Inode& inode, KernelName name, NameChange change) {
+  const std::lock_guard guard(mutex_);
+  Node* node = find(inode.number());
+  if (node == nullptr || name.name.empty()) return;
+  node->parent = name.parent;
+  node->name = has_one_name(inode) ? name.name : "";
+  node->may_be_elsewhere = change == NameChange::kMove;
+}
+
+void KernelCache::move_succeeded(InodeNumber inode, KernelName name) {
   const std::lock_guard guard(mutex_);
   Node* node = find(inode);
-  if (node == nullptr || node->name.empty() ||
-      (node->directory == entry.directory && node->name == entry.name)) {
-    return std::nullopt;
+  if (node != nullptr && node->is_at(name)) node->may_be_elsewhere = false;
+}
+
+// If the kernel had the inode under another name, it has renamed a stand-in.
+void KernelCache::renamed(InodeNumber inode, KernelName from, KernelName to) {
+  const std::lock_guard guard(mutex_);
+  Node* node = find(inode);
+  if (node == nullptr || !node->is_at(from)) return;
+  node->parent = to.parent;
+  node->name = to.name;
+}
+
+void KernelCache::add_stand_in(InodeNumber inode) {
+  const std::lock_guard guard(mutex_);
+  Node& node = nodes_[inode];
+  ++node.references;
+  ++node.stand_ins;
+}
+
+void KernelCache::forget_stand_in(InodeNumber inode) {
+  {
+    const std::lock_guard guard(mutex_);
+    Node* node = find(inode);
+    if (node == nullptr) return;
+    --node->stand_ins;
   }
-  const bool is_callers = node->named_for == thread || node->named_for == kAnyThread;
-  return OldName{node->directory, std::exchange(node->name, {}),
-                 is_callers && asked < node->named_at + kAttributeTimeout};
+  forget(inode, 1);
+}
+
+void KernelCache::withdraw_promises(InodeNumber inode) {
+  while (const std::optional<Instant> safe = try_to_withdraw(inode)) {
+    clock_.sleep_for(std::max(*safe - clock_.now(), Duration()));
+  }
 }
 
 Duration KernelCache::promise_attributes(const Sighting& sighting) {
   const std::lock_guard guard(mutex_);
   const Instant now = clock_.now();
   Node* node = find(sighting.inode());
-  if (node == nullptr || now < node->contended_until || now >= sighting.valid_until) return {};
+  if (node == nullptr || node->is_contended(now) || now >= sighting.valid_until) return {};
   node->attributes_sent = now;
   node->attributes_until = std::max(node->attributes_until, sighting.valid_until + kSettleTime);
   return sighting.valid_until - now;
@@ -122,7 +175,7 @@ Duration KernelCache::promise_entry(InodeNumber directory, Instant valid_until) 
   const std::lock_guard guard(mutex_);
   const Instant now = clock_.now();
   Node* node = find(directory);
-  if (node == nullptr || now < node->contended_until || now >= valid_until) return {};
+  if (node == nullptr || node->is_contended(now) || now >= valid_until) return {};
   node->entries_until = std::max(node->entries_until, valid_until + kSettleTime);
   return valid_until - now;
 }
@@ -142,14 +195,15 @@ void KernelCache::acl_sent(InodeNumber inode) {
 
 void KernelCache::acls_dropped(InodeNumber inode) {
   const std::lock_guard guard(mutex_);
-  if (Node* node = find(inode)) node->has_acls = false;
+  Node* node = find(inode);
+  if (node != nullptr && node->stand_ins == 0) node->has_acls = false;
 }
 
 bool KernelCache::is_contended(InodeNumber inode) {
   if (manager_ == nullptr) return true;
   const std::lock_guard guard(mutex_);
   const Node* node = find(inode);
-  return node != nullptr && clock_.now() < node->contended_until;
+  return node != nullptr && node->is_contended(clock_.now());
 }
 
 void KernelCache::pages_wanted(const Inode& inode) {
@@ -171,35 +225,52 @@ bool KernelCache::pages_changed(const Inode& inode, uint64_t stamp_before) {
   return node->has_pages;
 }
 
-// The stamp moves only afterwards, so each concurrent reader has the pages dropped before its own
-// reply, and none can run ahead of another's invalidation.
-void KernelCache::drop_stale_pages(Pin pin, const Sighting& sighting, uint32_t thread) {
+// The stamp moves only afterwards, so no reader can run ahead of the invalidation. One thread does
+// it for all: a second invalidation would make the kernel ignore the short read that tells the
+// first reader where the file now ends.
+Result<bool> KernelCache::drop_stale_pages(Pin pin, const Sighting& sighting, uint32_t thread) {
+  const InodeNumber inode = sighting.inode();
   const uint64_t size = pin->size();
   uint8_t last_byte = 0;
   const bool has_last_byte = size > 0 && pin->read(size - 1, {&last_byte, 1});
-  pin.reset();
 
   std::unique_lock lock(mutex_);
-  const Node* before = find(sighting.inode());
-  const Duration wait = before == nullptr || before->vital_thread == thread
-                            ? Duration()
-                            : before->vital_sent + kSettleTime - clock_.now();
+  Node* node = find(inode);
+  if (node == nullptr || !node->has_stale_pages(sighting.stamp)) return true;
+  const bool is_first = !std::exchange(node->is_dropping_pages, true);
+  const Duration wait =
+      node->vital_thread == thread ? Duration() : node->vital_sent + kSettleTime - clock_.now();
   lock.unlock();
+  pin.reset();
+  if (!is_first) return await_dropped_pages(sighting);
   if (wait > Duration()) clock_.sleep_for(wait);
 
   // The size rises second, or a reader could see the zeros that pad the old last page. The stored
-  // byte may be out of date by now, so it does not stay.
-  kernel_.drop_pages(sighting.inode(), 0, 0);
+  // byte may be out of date by now, so it does not stay; nor do the pages of a short read that
+  // these messages have overtaken.
+  kernel_.drop_pages(inode, 0, 0);
   if (has_last_byte) {
-    kernel_.store_byte(sighting.inode(), size - 1, last_byte);
-    kernel_.drop_pages(sighting.inode(), size - 1, 1);
+    kernel_.store_byte(inode, size - 1, last_byte);
+    kernel_.drop_pages(inode, size - 1, 0);
   }
 
   lock.lock();
-  if (Node* node = find(sighting.inode())) {
+  if (node = find(inode); node != nullptr) {
     node->page_stamp = sighting.stamp;
-    node->has_lost_pages = false;
+    node->has_lost_pages = node->is_dropping_pages = false;
   }
+  pages_dropped_.notify_all();
+  return true;
+}
+
+Result<bool> KernelCache::await_dropped_pages(const Sighting& sighting) {
+  std::unique_lock lock(mutex_);
+  const Node* node = nullptr;
+  TRY(wait_for(clock_, pages_dropped_, lock, [&] {
+    node = find(sighting.inode());
+    return node == nullptr || !node->is_dropping_pages;
+  }));
+  return node == nullptr || !node->has_stale_pages(sighting.stamp);
 }
 
 uint64_t KernelCache::next_open_number() {
@@ -252,23 +323,29 @@ void KernelCache::forget_all() {
 
 // Entries are waited out. Withdrawing one takes the directory's lock in the kernel, which a request
 // that waits for this very recall may hold; it also detaches submounts and breaks getcwd(3).
-Instant KernelCache::on_recall(InodeNumber inode, LockMode keep) {
+std::optional<Instant> KernelCache::try_to_withdraw(InodeNumber inode) {
   std::unique_lock lock(mutex_);
   const Instant now = clock_.now();
   Node* node = find(inode);
-  if (node == nullptr) return now;
-  node->contended_until = now + kContendedTime;
-  if (keep != LockMode::kNone) return now;
-
+  if (node == nullptr) return std::nullopt;
   const bool has_attributes = now < node->attributes_until;
   const Instant settled = has_attributes ? node->attributes_sent + kSettleTime : now;
   if (const Instant safe = std::max(settled, node->entries_until); safe > now) return safe;
-  if (!has_attributes && !node->has_acls) return now;
+  if (!has_attributes && !node->has_acls) return std::nullopt;
   node->attributes_until = Instant();
   node->has_acls = false;
   lock.unlock();
   kernel_.drop_attributes(inode);
-  return now;
+  return std::nullopt;
+}
+
+Instant KernelCache::on_recall(InodeNumber inode, LockMode keep) {
+  const Instant now = clock_.now();
+  {
+    const std::lock_guard guard(mutex_);
+    if (Node* node = find(inode)) node->contended_until = now + kContendedTime;
+  }
+  return keep == LockMode::kNone ? try_to_withdraw(inode).value_or(now) : now;
 }
 
 void KernelCache::on_loss(InodeNumber inode) {

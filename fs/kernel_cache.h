@@ -2,11 +2,13 @@
 
 #include <sys/stat.h>
 
+#include <condition_variable>
 #include <cstdint>
 #include <functional>
 #include <mutex>
 #include <optional>
 #include <string>
+#include <string_view>
 #include <unordered_map>
 
 #include "fs/names.h"
@@ -42,11 +44,18 @@ struct Sighting {
   InodeNumber inode() const { return InodeNumber{status.st_ino}; }
 };
 
-// Where the kernel has an inode that another fileserver has since renamed.
-struct OldName {
-  InodeNumber directory{};
-  std::string name;
-  bool is_in_use = false;  // the caller's system call may have just resolved it
+// A name as the kernel has it.
+struct KernelName {
+  uint64_t parent = 0;  // a node id
+  std::string_view name;
+};
+
+// What the kernel must do with the name that it has for an inode, to take another in.
+enum class NameChange : uint8_t {
+  kNone,
+  kRename,  // which cannot fail
+  kMove,    // of a directory, to another parent
+  kLoop,    // the same, to a parent that the kernel has inside that directory
 };
 
 // What the kernel knows of each inode, and for how long it has been told that it may rely on that.
@@ -77,12 +86,20 @@ class KernelCache : public CacheObserver {
   // Under a pin on a directory: until when what it now holds can be promised.
   Instant see_entries() const { return deadline(kEntryTimeout); }
 
-  // Under a pin, after see_linked() or a rename: the kernel now has `inode` under this name.
-  void named(InodeNumber inode, EntryName entry, uint32_t thread);
-  // Under a pin on an inode with one name, for a lookup that began at `asked`. Reports a change
-  // once.
-  std::optional<OldName> take_old_name(InodeNumber inode, EntryName entry, uint32_t thread,
-                                       Instant asked);
+  // Under a pin. Only inodes with one name are followed.
+  NameChange change_for(const Inode& inode, KernelName name);
+  // Under a pin, after see_linked(). A kMove counts as still to be made until move_succeeded().
+  void named(const Inode& inode, KernelName name, NameChange change);
+  void move_succeeded(InodeNumber inode, KernelName name);
+  // After a rename on this mount.
+  void renamed(InodeNumber inode, KernelName from, KernelName to);
+
+  // Under a pin. The kernel is to have a second node for `inode`, and does not keep the two in
+  // step, so nothing is promised of it until forget_stand_in().
+  void add_stand_in(InodeNumber inode);
+  void forget_stand_in(InodeNumber inode);
+  // Returns when no promise about `inode` is left.
+  void withdraw_promises(InodeNumber inode);
 
   // The time-outs for a reply, which must be sent at once.
   Duration promise_attributes(const Sighting& sighting);
@@ -100,8 +117,9 @@ class KernelCache : public CacheObserver {
   // may have any.
   bool pages_changed(const Inode& inode, uint64_t stamp_before);
   // Takes the pin of the sighting, which must be the caller's only one. It costs the reply its
-  // attributes, apart from a size that has grown.
-  void drop_stale_pages(Pin pin, const Sighting& sighting, uint32_t thread);
+  // attributes, apart from a size that has grown. False if the caller must look again, because it
+  // waited for another thread that dropped the pages for other contents.
+  Result<bool> drop_stale_pages(Pin pin, const Sighting& sighting, uint32_t thread);
 
   // Open files are numbered in order. Those opened before a loss are no longer usable.
   uint64_t next_open_number();
@@ -137,33 +155,40 @@ class KernelCache : public CacheObserver {
     uint32_t vital_thread = 0;
     Instant vital_sent;
 
-    InodeNumber directory{};  // with `name`, where the kernel last found it
+    // Where the kernel last found it, unless `name` is empty.
+    uint64_t parent = 0;
     std::string name;
-    uint32_t named_for = 0;  // the thread, or kAnyThread if the kernel may have cached the name
-    Instant named_at;
+    uint32_t stand_ins = 0;  // each has one of the references
+    bool may_be_elsewhere = false;
 
     uint64_t page_stamp = 0;  // the contents that the kernel's pages belong to
     bool has_pages = false;
     bool has_lost_pages = false;
+    bool is_dropping_pages = false;
     bool has_acls = false;
 
+    bool is_at(KernelName place) const { return parent == place.parent && name == place.name; }
+    bool is_contended(Instant now) const { return stand_ins > 0 || now < contended_until; }
     bool has_stale_pages(uint64_t stamp) const {
       return has_pages && (has_lost_pages || page_stamp != stamp);
     }
   };
   static_assert(sizeof(Node) <= 192);
 
-  static constexpr uint32_t kAnyThread = UINT32_MAX;
-
   Instant deadline(Duration timeout) const;
   Node* find(InodeNumber inode);
+  bool is_within(uint64_t parent, InodeNumber directory);
   void compare_pages(Node& node, Sighting& sighting, uint32_t thread);
+  Result<bool> await_dropped_pages(const Sighting& sighting);
+  // Returns when to try again, if a promise is left.
+  std::optional<Instant> try_to_withdraw(InodeNumber inode);
 
   VolumeManager* const manager_;
   Clock& clock_;
   KernelNotifier& kernel_;
 
   std::mutex mutex_;
+  std::condition_variable pages_dropped_;
   std::unordered_map<InodeNumber, Node> nodes_;
   std::unordered_map<InodeNumber, std::function<void()>> orphans_;
   uint64_t opens_ = 0;

@@ -24,28 +24,44 @@ Status reply_attributes(Request& request, const Sighting& sighting) {
   return {};
 }
 
-// Our invalidation makes the kernel ignore the reply, and its own can be overtaken by a second
-// reader. So ours serves reads, unless the reply is vital; whatever is left to the kernel stays
-// marked as stale, and is dropped again before the next read.
-bool must_drop_pages(const Sighting& sighting, bool is_for_read) {
+// Our invalidation makes the kernel ignore the reply. But any other reply that overtakes this one
+// does so too, and a second reader can overtake the kernel's own invalidation. So ours always
+// serves reads, which then find the end of a shortened file by reaching it. Other calls need a
+// vital reply more. Whatever is left to the kernel stays marked as stale, and is dropped before the
+// next read.
+bool must_drop_pages(const Request& request, const Sighting& sighting, bool is_for_open_file) {
   if (!sighting.has_stale_pages) return false;
-  if (is_for_read) return !(sighting.must_be_applied && sighting.drops_pages);
-  return !sighting.must_be_applied && !sighting.drops_pages;
+  if (!is_for_open_file) return !sighting.must_be_applied && !sighting.drops_pages;
+  return !sighting.must_be_applied || !sighting.drops_pages ||
+         SystemCall(request.thread()).is_read();
 }
 
-// `info` is given when the kernel asks on behalf of a read, a write or a seek.
+void confirm_move(Request& request, fuse_ino_t node) {
+  Kernel& kernel = request.mount().kernel;
+  if (StandIns::is_one(node)) return;
+  if (const auto attempt = kernel.moves.take(request.thread(), kernel.inode_of(node))) {
+    kernel.cache.move_succeeded(attempt->inode, {attempt->parent, attempt->name});
+  }
+}
+
+// `info` is given when the kernel asks on behalf of a read or a seek.
 Status get_attributes(Request& request, fuse_ino_t node, fuse_file_info* info) {
   KernelCache& cache = request.mount().cache;
-  ASSIGN(Pin pin, pin_node(request, node, LockMode::kShared));
-  if (info != nullptr) TRY(OpenFile(info).check(cache, pin->number()));
-  cache.acls_dropped(pin->number());
-  const Sighting sighting = cache.see(*pin, request.thread());
-  if (must_drop_pages(sighting, info != nullptr)) {
-    cache.drop_stale_pages(std::move(pin), sighting, request.thread());
-  } else {
-    pin.reset();
+  confirm_move(request, node);
+  while (true) {
+    ASSIGN(Pin pin, pin_node(request, node, LockMode::kShared));
+    if (info != nullptr) TRY(OpenFile(info).check(cache, pin->number()));
+    cache.acls_dropped(pin->number());
+    const Sighting sighting = cache.see(*pin, request.thread());
+    if (must_drop_pages(request, sighting, info != nullptr)) {
+      ASSIGN(const bool are_dropped,
+             cache.drop_stale_pages(std::move(pin), sighting, request.thread()));
+      if (!are_dropped) continue;
+    } else {
+      pin.reset();
+    }
+    return reply_attributes(request, sighting);
   }
-  return reply_attributes(request, sighting);
 }
 
 AttributeChange change_of(const struct stat& values, int fields, WallTime now) {

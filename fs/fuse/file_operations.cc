@@ -2,6 +2,8 @@
 #include <unistd.h>
 
 #include <algorithm>
+#include <cerrno>
+#include <utility>
 
 #include "fs/file_contents.h"
 #include "fs/fuse/open_file.h"
@@ -31,7 +33,9 @@ Status open_file(Request& request, fuse_ino_t node, fuse_file_info* info) {
   if (!is_direct) cache.pages_wanted(*pin);
   const Sighting sighting = cache.see_for_open(*pin);
   if (!is_direct && sighting.has_stale_pages) {
-    cache.drop_stale_pages(std::move(pin), sighting, request.thread());
+    ASSIGN(const bool are_dropped,
+           cache.drop_stale_pages(std::move(pin), sighting, request.thread()));
+    if (!are_dropped) info->keep_cache = 0;
   } else {
     pin.reset();
   }
@@ -39,11 +43,29 @@ Status open_file(Request& request, fuse_ino_t node, fuse_file_info* info) {
   return {};
 }
 
+// The kernel asks for pages past the end if it has missed that the file was shortened. An empty
+// reply makes it take their offset for the size, and ignore the read under way that finds the true
+// end. So reading ahead is refused, which it gets over, and one page waits for that other read.
+void hold_back_pages(Request& request, size_t size) {
+  if (std::cmp_greater(size, getpagesize())) {
+    fuse_reply_err(request.take_handle(), EAGAIN);
+    return;
+  }
+  request.mount().manager.env().clock.sleep_for(KernelCache::kSettleTime);
+  fuse_reply_buf(request.take_handle(), nullptr, 0);
+}
+
 Status read_file(Request& request, fuse_ino_t node, size_t size, off_t offset,
                  fuse_file_info* info) {
   ASSIGN(Pin pin, pin_open_file(request, node, info, LockMode::kShared));
   // Even a direct handle fills pages when it is mapped privately.
   if (OpenFile(info).is_direct()) request.mount().cache.pages_wanted(*pin);
+  // Only a read that bypasses the pages names an owner.
+  if (info->lock_owner == 0 && std::cmp_greater(offset, pin->size())) {
+    pin.reset();
+    hold_back_pages(request, size);
+    return {};
+  }
   Buffer buffer(size);
   ASSIGN(const size_t filled, pin->read(offset, buffer.span()));
   pin.reset();

@@ -24,12 +24,19 @@ class Kernel : public KernelNotifier {
   }
   InodeNumber root() const { return root_; }
 
-  // The kernel's node ids are inode numbers, except that it calls the root 1.
+  // The kernel's node ids are inode numbers, except that it calls the root 1, and for stand-ins.
   InodeNumber inode_of(fuse_ino_t node) const {
+    if (StandIns::is_one(node)) return stand_ins.inode_of(node);
     return node == FUSE_ROOT_ID ? root() : InodeNumber{node};
   }
   fuse_ino_t node_of(InodeNumber inode) const {
     return inode == root() ? FUSE_ROOT_ID : raw(inode);
+  }
+
+  void forget(fuse_ino_t node, uint64_t references) {
+    if (!StandIns::is_one(node)) return cache.forget(inode_of(node), references);
+    cache.forget_stand_in(inode_of(node));
+    stand_ins.forget(node);
   }
 
   // These fail only if the kernel has forgotten the inode, which serves as well.
@@ -47,8 +54,8 @@ class Kernel : public KernelNotifier {
   }
 
   KernelCache cache;
-  EntryDropper entries;
-  RetryBudget retries;
+  StandIns stand_ins;
+  MoveAttempts moves;
   StopSignal& stop;
   fuse_session* session = nullptr;
 

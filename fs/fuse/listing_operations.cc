@@ -14,10 +14,11 @@ namespace {
 // One reply to readdir or readdirplus. An entry's offset is its key, after 1 and 2 for the dots.
 class Listing {
  public:
-  Listing(Request& request, InodeNumber directory, size_t capacity, bool is_plus)
+  Listing(Request& request, fuse_ino_t node, size_t capacity, bool is_plus)
       : request_(request),
         mount_(request.mount()),
-        directory_(directory),
+        node_(node),
+        directory_(request.inode_of(node)),
         capacity_(capacity),
         is_plus_(is_plus) {}
 
@@ -35,7 +36,8 @@ class Listing {
   }
 
   // The directory is no longer pinned, since its children may come before it in the order of pins.
-  // An entry whose inode is gone or damaged is listed without attributes.
+  // An entry is listed without attributes if its inode is gone or damaged, or if the kernel has it
+  // under another name, which is for a lookup to change.
   void read_attributes() {
     if (mount_.cache.is_contended(directory_)) return;  // they could not be cached
     std::vector<Entry*> wanted;
@@ -52,10 +54,12 @@ class Listing {
       const Result<Pin> pin = pin_inode(mount_.manager, entry->link.inode, LockMode::kShared);
       if (!pin && pin.error().code == Errc::kInterrupted) return;
       // An entry that crosses shares can be judged only while its directory is pinned.
+      const KernelName place{node_, entry->name};
       if (pin && (*pin)->filegroup() == filegroup_ &&
-          mount_.names.check_link(directory_, filegroup_, entry->link, **pin)) {
+          mount_.names.check_link(directory_, filegroup_, entry->link, **pin) &&
+          mount_.cache.change_for(**pin, place) == NameChange::kNone) {
         entry->sighting = mount_.cache.see_linked(**pin, directory_, request_.thread());
-        mount_.cache.named(entry->link.inode, {directory_, entry->name}, request_.thread());
+        mount_.cache.named(**pin, place, NameChange::kNone);
       }
     }
   }
@@ -113,6 +117,7 @@ class Listing {
 
   Request& request_;
   MountContext& mount_;
+  const fuse_ino_t node_;
   const InodeNumber directory_;
   const size_t capacity_;
   const bool is_plus_;
@@ -124,7 +129,7 @@ class Listing {
 
 template <bool kPlus>
 Status list(Request& request, fuse_ino_t node, size_t capacity, off_t after, fuse_file_info*) {
-  Listing listing(request, request.inode_of(node), capacity, kPlus);
+  Listing listing(request, node, capacity, kPlus);
   TRY(listing.read_names(after));
   if (kPlus) listing.read_attributes();
   listing.reply();

@@ -226,7 +226,6 @@ Status Logins::flush(uint32_t uid) {
 
 void Logins::leave_kernel() {
   for (const auto& context : contexts()) context->manager.set_observer(nullptr);
-  kernel_.entries.finish();
   kernel_.cache.forget_all();
 }
 

@@ -1,65 +1,80 @@
 #include "fs/fuse/moved_names.h"
 
-#include <sys/syscall.h>
-
-#include <fstream>
-#include <thread>
 #include <utility>
 
 namespace safius::fs {
 namespace {
 
-constexpr Duration kDropPatience = std::chrono::milliseconds(200);
-constexpr Duration kSecondTryTime = std::chrono::seconds(2);
+constexpr Duration kSecondTryTime = std::chrono::seconds(10);
 
 }  // namespace
 
-void EntryDropper::drop(fuse_session* session, fuse_ino_t directory, const std::string& name) {
-  std::future<void> dropped = std::async(std::launch::async, [=] {
-    fuse_lowlevel_notify_inval_entry(session, directory, name.data(), name.size());
+fuse_ino_t StandIns::make(InodeNumber inode, KernelName name) {
+  const std::lock_guard lock(mutex_);
+  do {
+    ++last_;
+  } while (last_ <= FUSE_ROOT_ID || !stand_ins_.emplace(last_, StandIn{inode}).second);
+  put_at(name, last_);
+  return last_;
+}
+
+InodeNumber StandIns::inode_of(fuse_ino_t node) const {
+  const std::lock_guard lock(mutex_);
+  const auto found = stand_ins_.find(node);
+  return found == stand_ins_.end() ? InodeNumber{} : found->second.inode;
+}
+
+void StandIns::forget(fuse_ino_t node) {
+  const std::lock_guard lock(mutex_);
+  const auto forgotten = stand_ins_.extract(node);
+  if (!forgotten) return;
+  const auto place = places_.find(forgotten.mapped().place);
+  if (place != places_.end() && place->second == node) places_.erase(place);
+}
+
+void StandIns::renamed(KernelName from, KernelName to, bool is_exchange) {
+  const std::lock_guard lock(mutex_);
+  const std::optional<fuse_ino_t> source = take_from(from);
+  const std::optional<fuse_ino_t> target = take_from(to);
+  if (source) put_at(to, *source);
+  if (target && is_exchange) put_at(from, *target);
+}
+
+bool StandIns::displace(KernelName name) {
+  const std::lock_guard lock(mutex_);
+  return take_from(name).has_value();
+}
+
+std::optional<fuse_ino_t> StandIns::take_from(KernelName name) {
+  const auto taken = places_.extract(Place(name.parent, name.name));
+  return taken ? std::optional(taken.mapped()) : std::nullopt;
+}
+
+void StandIns::put_at(KernelName name, fuse_ino_t node) {
+  const Place& place = stand_ins_.at(node).place = Place(name.parent, name.name);
+  places_[place] = node;
+}
+
+void MoveAttempts::add(uint32_t thread, Attempt attempt) {
+  const std::lock_guard lock(mutex_);
+  std::erase_if(attempts_, [&](const auto& earlier) {
+    return earlier.second.made_at + kSecondTryTime < attempt.made_at;
   });
-  if (dropped.wait_for(kDropPatience) == std::future_status::ready) return;
-  const std::lock_guard lock(mutex_);
-  held_up_.remove_if([](const std::future<void>& earlier) {
-    return earlier.wait_for(Duration()) == std::future_status::ready;
-  });
-  held_up_.push_back(std::move(dropped));
+  attempts_.insert_or_assign(thread, std::move(attempt));
 }
 
-void EntryDropper::finish() {
+bool MoveAttempts::is_repeated(uint32_t thread, const SystemCall& call, Instant asked) {
   const std::lock_guard lock(mutex_);
-  held_up_.clear();
+  const auto found = attempts_.find(thread);
+  return found != attempts_.end() && found->second.call == call &&
+         asked < found->second.made_at + kSecondTryTime;
 }
 
-std::optional<bool> is_renaming(uint32_t thread) {
-  // It reads "running" until the thread has gone to sleep.
-  for (int tries = 0; tries < 1000; ++tries) {
-    std::string call;
-    if (!(std::ifstream("/proc/" + std::to_string(thread) + "/syscall") >> call)) break;
-    if (call == "running") {
-      std::this_thread::sleep_for(std::chrono::microseconds(200));
-      continue;
-    }
-#ifdef SYS_rename
-    if (call == std::to_string(SYS_rename)) return true;
-#endif
-#ifdef SYS_renameat
-    if (call == std::to_string(SYS_renameat)) return true;
-#endif
-    return call == std::to_string(SYS_renameat2);
-  }
-  return std::nullopt;
-}
-
-bool RetryBudget::may_ask(uint32_t thread, Instant now) {
+std::optional<MoveAttempts::Attempt> MoveAttempts::take(uint32_t thread, InodeNumber inode) {
   const std::lock_guard lock(mutex_);
-  std::erase_if(asked_, [&](const auto& entry) { return entry.second + kSecondTryTime < now; });
-  return asked_.emplace(thread, now).second;
-}
-
-void RetryBudget::call_ended(uint32_t thread) {
-  const std::lock_guard lock(mutex_);
-  asked_.erase(thread);
+  const auto found = attempts_.find(thread);
+  if (found == attempts_.end() || found->second.inode != inode) return std::nullopt;
+  return std::move(attempts_.extract(found).mapped());
 }
 
 }  // namespace safius::fs

@@ -2,6 +2,7 @@
 
 #include <cstdio>
 
+#include "fs/attributes.h"
 #include "fs/fuse/open_file.h"
 #include "fs/fuse/operations.h"
 #include "fs/fuse/request.h"
@@ -12,14 +13,16 @@ namespace safius::fs {
 namespace {
 
 // Replies with the entry, or with its absence. `opened` makes it the reply to a create.
-Status reply_entry(Request& request, std::string_view name, PinnedEntry entry,
-                   const fuse_file_info* opened = nullptr) {
+Status reply_entry(Request& request, KernelName name, PinnedEntry entry,
+                   const fuse_file_info* opened = nullptr, NameChange change = NameChange::kNone) {
   KernelCache& cache = request.mount().cache;
   const InodeNumber directory = entry.directory ? entry.directory->number() : InodeNumber{};
   const Instant valid_until = cache.see_entries();
   std::optional<Sighting> child;
   if (entry.child) child = cache.see_linked(*entry.child, directory, request.thread());
-  if (child) cache.named(child->inode(), {directory, name}, request.thread());
+  if (child) cache.named(*entry.child, name, change);
+  // The caller's next request is then for the attributes, which shows that the move succeeded.
+  if (child && change == NameChange::kMove) child->valid_until = Instant();
   if (opened != nullptr && !OpenFile(opened).is_direct()) cache.pages_wanted(*entry.child);
   entry = {};
 
@@ -36,6 +39,18 @@ Status reply_entry(Request& request, std::string_view name, PinnedEntry entry,
   return {};
 }
 
+Status reply_stand_in(Request& request, KernelName name, PinnedEntry entry) {
+  Kernel& kernel = request.mount().kernel;
+  const InodeNumber inode = entry.child->number();
+  kernel.cache.add_stand_in(inode);
+  const fuse_entry_param reply{.ino = kernel.stand_ins.make(inode, name),
+                               .attr = stat_of(*entry.child)};
+  entry = {};
+  kernel.cache.withdraw_promises(inode);
+  if (fuse_reply_entry(request.take_handle(), &reply) != 0) kernel.forget(reply.ino, 1);
+  return {};
+}
+
 // The NFS server looks up "." and ".." in inodes that the kernel may have forgotten.
 Status look_up_for_export(Request& request, InodeNumber inode, bool wants_parent) {
   MountContext& mount = request.mount();
@@ -46,7 +61,7 @@ Status look_up_for_export(Request& request, InodeNumber inode, bool wants_parent
   ASSIGN(Pin pin,
          (wants_parent ? pin_directory : pin_inode)(mount.manager, inode, LockMode::kShared));
   if (pin->is_orphan()) return fail(Errc::kStale, "inode {} has been deleted", raw(inode));
-  return reply_entry(request, "", {Pin(), std::move(pin)});
+  return reply_entry(request, {}, {Pin(), std::move(pin)});
 }
 
 Status look_up(Request& request, fuse_ino_t parent, std::string_view name) {
@@ -54,38 +69,31 @@ Status look_up(Request& request, fuse_ino_t parent, std::string_view name) {
     return look_up_for_export(request, request.inode_of(parent), name == "..");
   }
   MountContext& mount = request.mount();
-  const EntryName where{request.inode_of(parent), name};
-  const Instant asked = mount.manager.env().clock.now();
-  while (true) {
-    ASSIGN(PinnedEntry entry, mount.names.look_up(where));
-    if (!entry.child) mount.kernel.retries.call_ended(request.thread());
-    const bool is_directory = entry.child && S_ISDIR(entry.child->attributes().mode);
-    std::optional<OldName> old;
-    if (is_directory || (entry.child && entry.child->attributes().links == 1)) {
-      old = mount.cache.take_old_name(entry.child->number(), where, request.thread(), asked);
-    }
-    if (!old) return reply_entry(request, name, std::move(entry));
-    entry = {};
-    const std::optional<bool> renames = is_renaming(request.thread());
-    // The kernel must move its one entry for a directory to the new parent, which it cannot do
-    // within a rename(2).
-    if (renames != false && is_directory && old->directory != where.directory) {
-      mount.kernel.entries.drop(mount.kernel.session, mount.node_of(old->directory), old->name);
-    }
-    if (renames == true && old->is_in_use &&
-        mount.kernel.retries.may_ask(request.thread(), asked)) {
-      // A rename(2) that finds one inode under both its names succeeds without asking us, though
-      // another mount made the move. This has the kernel start the call again, which it would
-      // not do for mkdir(2) and its like.
-      return fail(Errc::kStale, "the name has just changed");
-    }
+  Clock& clock = mount.manager.env().clock;
+  const Instant asked = clock.now();
+  const KernelName place{parent, name};
+  ASSIGN(PinnedEntry entry, mount.names.look_up({request.inode_of(parent), name}));
+  const NameChange change =
+      entry.child ? mount.cache.change_for(*entry.child, place) : NameChange::kNone;
+  if (change == NameChange::kNone) return reply_entry(request, place, std::move(entry));
+
+  const SystemCall call(request.thread());
+  const bool moves = change == NameChange::kMove;
+  if (change == NameChange::kLoop || call.is_rename() ||
+      (moves && mount.kernel.moves.is_repeated(request.thread(), call, asked))) {
+    return reply_stand_in(request, place, std::move(entry));
   }
+  if (moves && !mount.kernel.stand_ins.displace(place)) {
+    mount.kernel.moves.add(request.thread(),
+                           {entry.child->number(), parent, std::string(name), call, clock.now()});
+  }
+  return reply_entry(request, place, std::move(entry), nullptr, change);
 }
 
 void forget_many(fuse_req_t handle, size_t count, fuse_forget_data* forgotten) {
   Kernel& kernel = static_cast<Logins*>(fuse_req_userdata(handle))->kernel();
   for (const fuse_forget_data& each : std::span(forgotten, count)) {
-    kernel.cache.forget(kernel.inode_of(each.ino), each.nlookup);
+    kernel.forget(each.ino, each.nlookup);
   }
   fuse_reply_none(handle);
 }
@@ -98,7 +106,7 @@ void forget(fuse_req_t handle, fuse_ino_t node, uint64_t references) {
 Status make(Request& request, fuse_ino_t parent, const char* name, const NewInode& wanted) {
   ASSIGN(PinnedEntry entry,
          request.mount().names.make({request.inode_of(parent), name}, wanted, request));
-  return reply_entry(request, name, std::move(entry));
+  return reply_entry(request, {parent, name}, std::move(entry));
 }
 
 Status make_node(Request& request, fuse_ino_t parent, const char* name, mode_t mode, dev_t device) {
@@ -126,13 +134,13 @@ Status create(Request& request, fuse_ino_t parent, const char* name, mode_t mode
                                 : names.make_or_open(where, wanted, intent, request));
   OpenFile::open(request, info);
   info->keep_cache = 0;  // it may be an old file that the kernel knows by another name
-  return reply_entry(request, name, std::move(entry), info);
+  return reply_entry(request, {parent, name}, std::move(entry), info);
 }
 
 Status link(Request& request, fuse_ino_t node, fuse_ino_t parent, const char* name) {
   ASSIGN(PinnedEntry entry,
          request.mount().names.link(request.inode_of(node), {request.inode_of(parent), name}));
-  return reply_entry(request, name, std::move(entry));
+  return reply_entry(request, {parent, name}, std::move(entry));
 }
 
 Status reply_removed(Request& request, Orphan orphan) {
@@ -174,8 +182,10 @@ Status move(Request& request, fuse_ino_t parent, const char* name, fuse_ino_t ne
   ASSIGN(const RenameMode mode, rename_mode_of(flags));
   ASSIGN(Renamed renamed, rename(mount.names, from, to, mode, request));
   mount.cache.entries_moved(from.directory, to.directory);
-  mount.cache.named(renamed.moved, to, request.thread());
-  mount.cache.named(renamed.swapped, from, request.thread());
+  mount.kernel.stand_ins.renamed({parent, name}, {new_parent, new_name},
+                                 mode == RenameMode::kExchange);
+  mount.cache.renamed(renamed.moved, {parent, name}, {new_parent, new_name});
+  mount.cache.renamed(renamed.swapped, {new_parent, new_name}, {parent, name});
   renamed.from_directory.reset();
   renamed.to_directory.reset();
   return reply_removed(request, renamed.orphan);

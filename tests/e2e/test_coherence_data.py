@@ -114,11 +114,12 @@ def test_concurrent_readers_follow_the_size(mounts: Mounts, direction: str) -> N
     step = 1300
     data = pattern("size", 200 * step)
     sizes = range(0, len(data) + 1, step)[::1 if direction == "growing" else -1]
-    latest = [sizes[0]]
+    begun, latest = [sizes[0]], [sizes[0]]
     (mounts[0] / "file").write_bytes(data[:sizes[0]])
     with opened(mounts[0] / "file") as writer, opened(mounts[1] / "file", os.O_RDONLY) as reader:
         def write() -> None:
             for size in sizes[1:]:
+                begun[0] = size
                 if size > latest[0]:
                     os.pwrite(writer, data[latest[0]:size], latest[0])
                 else:
@@ -132,9 +133,13 @@ def test_concurrent_readers_follow_the_size(mounts: Mounts, direction: str) -> N
 
         def read() -> None:
             before, found = latest[0], os.pread(reader, len(data), 0)
-            if direction == "shrinking":
-                # The documented limit: the kernel may pad a read with zeros up to an earlier size.
-                found = found[:max(len(found.rstrip(b"\0")), latest[0] - step)]
+            kept = begun[0]
+            if kept < before:
+                # The documented limit: zeros may replace what is cut off during the read.
+                cut = data[kept:before].ljust(len(data), b"\0")
+                assert len(found) >= kept
+                assert all(byte in (0, old) for byte, old in zip(found[kept:], cut))
+                found = found[:kept]
             assert_current(before, len(found))
             is_exact = data.startswith(found)
             assert is_exact, f"{len(found)} bytes, with {found[-8:]!r} at the end"
@@ -143,6 +148,22 @@ def test_concurrent_readers_follow_the_size(mounts: Mounts, direction: str) -> N
             assert_current(latest[0], os.fstat(reader).st_size)
 
         repeat_during(write, [read, read, measure])
+
+
+@pytest.mark.parametrize("first_call", ["read", "read past the end", "seek"])
+def test_the_first_call_finds_the_end_of_a_shortened_file(mounts: Mounts, first_call: str) -> None:
+    data = pattern("end", 6 << 20)
+    (mounts[0] / "file").write_bytes(data)
+    with opened(mounts[0] / "file") as writer, opened(mounts[1] / "file", os.O_RDONLY) as reader:
+        assert os.pread(reader, len(data), 0) == data
+        for size in (4_500_000, 3 << 20, (1 << 20) + 1, 5000, 4000, 0):
+            os.ftruncate(writer, size)
+            if first_call == "read past the end":
+                assert os.pread(reader, len(data), size + 2 * PAGE) == b""
+            elif first_call == "seek":
+                assert os.lseek(reader, 0, os.SEEK_END) == size
+            found = os.pread(reader, len(data), 0)
+            assert len(found) == size and data.startswith(found)
 
 
 def test_attributes_and_xattrs(mounts: Mounts) -> None:

@@ -156,14 +156,64 @@ def test_one_racer_takes_each_name(mounts: Mounts, how: str) -> None:
     assert len(os.listdir(mounts[1])) == (0 if how == "unlink" else ROUNDS)
 
 
+@pytest.mark.parametrize("is_open", [False, True])
 @pytest.mark.parametrize("target", ["x", "z"])
-def test_a_directory_moved_elsewhere_can_be_moved_on(mounts: Mounts, target: str) -> None:
+def test_a_directory_moved_elsewhere_can_be_moved_on(mounts: Mounts, target: str,
+                                                     is_open: bool) -> None:
     here, there = mounts
     for name in ("x/d", "y", "z"):
         (here / name).mkdir(parents=True)
-    (there / "x/d").rename(there / "y/d")
-    (here / "y/d").rename(here / target / "e")
-    assert [path.name for path in there.glob("*/*")] == ["e"]
+    inode = (here / "x/d").stat().st_ino
+    with opened(here / "x/d" if is_open else here, os.O_DIRECTORY) as held:
+        (there / "x/d").rename(there / "y/d")
+        (here / "y/d").rename(here / target / "e")
+        assert [path.name for path in there.glob("*/*")] == ["e"]
+        assert (here / target / "e").stat().st_ino == inode
+        if is_open:
+            assert Path(f"/proc/self/fd/{held}").readlink() == here / target / "e"
+
+
+def test_a_rename_through_a_moved_directory_shows_in_its_open_handle(mounts: Mounts) -> None:
+    here, there = mounts
+    for name in ("x/d/old", "y"):
+        (here / name).mkdir(parents=True)
+    with opened(here / "x/d", os.O_DIRECTORY) as held:
+        (there / "x/d").rename(there / "y/d")
+        for old, new in (("old", "new"), ("new", "newer")):
+            inode = os.stat(old, dir_fd=held).st_ino
+            (here / "y/d" / old).rename(here / "y/d" / new)
+            assert os.stat(new, dir_fd=held).st_ino == inode
+            with fails_with(errno.ENOENT):
+                os.stat(old, dir_fd=held)
+
+
+def test_moved_directories_are_found_while_other_threads_rename(mounts: Mounts) -> None:
+    here, there = mounts
+    for name in ("y", "p/busy", "q", *(f"x/{number}/inner" for number in range(30))):
+        (here / name).mkdir(parents=True)
+
+    def move_and_find() -> None:
+        for number in range(30):
+            (there / f"x/{number}").rename(there / f"y/{number}")
+            (there / f"y/{number}/inner").rename(there / f"x/{number}")
+            assert os.listdir(here / f"y/{number}") == os.listdir(here / f"x/{number}") == []
+
+    def keep_renaming() -> None:
+        (here / "p/busy").rename(here / "q/busy")
+        (here / "q/busy").rename(here / "p/busy")
+
+    repeat_during(move_and_find, [keep_renaming])
+
+
+def test_a_directory_finds_its_old_parent_inside_itself(mounts: Mounts) -> None:
+    here, there = mounts
+    (here / "a/b").mkdir(parents=True)
+    (here / "a/file").write_text("found")
+    with opened(here / "a/b", os.O_DIRECTORY) as held:
+        (there / "a/b").rename(there / "b")
+        (there / "a").rename(there / "b/a")
+        assert Path(f"/proc/self/fd/{held}/a/file").read_text() == "found"
+        assert (here / "b/a/file").read_text() == "found"
 
 
 def test_making_a_name_that_another_mount_has_just_moved_to(mounts: Mounts) -> None:
@@ -258,7 +308,7 @@ def test_random_directory_moves_make_no_loop_and_no_deadlock(site: Site, mounts:
                     source.rename(target / source.name)
                     moves += source.parent != target
             except OSError as error:
-                # The kernel's own picture of the tree may be old, and it gives the last two then.
+                # The last two are the documented limit for a directory that moves during the call.
                 assert error.errno in (errno.ENOENT, errno.EINVAL, errno.ESTALE, errno.ELOOP)
 
     together(partial(shuffle, mover) for mover in range(4))

@@ -99,7 +99,8 @@ TEST_F(KernelCacheTest, OnlyAnotherFileserversWritesMakePagesStale) {
   const Sighting stale = look_up();
   EXPECT_TRUE(stale.has_stale_pages && !stale.drops_pages);
   EXPECT_EQ(cache_.promise_attributes(stale), 0s);
-  cache_.drop_stale_pages(pin(), stale, 1);
+  EXPECT_TRUE(must(cache_.drop_stale_pages(pin(), stale, 1)));
+  EXPECT_TRUE(must(cache_.drop_stale_pages(pin(), stale, 2)));
   EXPECT_EQ(sent_, (Messages{"pages", "e at 3", "pages"}));
   EXPECT_FALSE(look_up().has_stale_pages);
 }
@@ -112,10 +113,23 @@ TEST_F(KernelCacheTest, AnInvalidationDoesNotOvertakeAnotherThreadsNewMode) {
   const Sighting sighting = look_up();
   EXPECT_TRUE(sighting.must_be_applied);
   const Instant start = clock_.now();
-  cache_.drop_stale_pages(pin(), sighting, 1);
+  must(cache_.drop_stale_pages(pin(), sighting, 1));
   EXPECT_EQ(clock_.now(), start);
-  cache_.drop_stale_pages(pin(), sighting, 2);
+  write_elsewhere("SECRET");
+  const Sighting later = look_up();
+  must(cache_.drop_stale_pages(pin(), later, 2));
   EXPECT_EQ(clock_.now(), start + 50ms);
+}
+
+TEST_F(KernelCacheTest, NothingIsPromisedOfAnInodeThatHasAStandIn) {
+  EXPECT_EQ(cache_.promise_attributes(look_up()), 1s);
+  cache_.add_stand_in(file_);
+  cache_.withdraw_promises(file_);
+  EXPECT_EQ(sent_, Messages{"attributes"});
+  clock_.sleep_for(1min);
+  EXPECT_EQ(cache_.promise_attributes(look_up()), 0s);
+  cache_.forget_stand_in(file_);
+  EXPECT_EQ(cache_.promise_attributes(look_up()), 1s);
 }
 
 TEST_F(KernelCacheTest, ALossEndsOnlyTheFilesThatWereOpenOnThatInode) {
