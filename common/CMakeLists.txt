@@ -1,6 +1,7 @@
 file(GLOB_RECURSE sources CONFIGURE_DEPENDS *.cc)
 safius_library(common SOURCES ${sources})
-safius_protos(common wire/lhash.proto wire/people.proto wire/storage.proto)
+file(GLOB protos CONFIGURE_DEPENDS RELATIVE ${CMAKE_CURRENT_SOURCE_DIR} wire/*.proto)
+safius_protos(common ${protos})
 target_link_libraries(safius_common
   PUBLIC fmt::fmt tl::expected Threads::Threads
   PRIVATE Boost::program_options OpenSSL::SSL PkgConfig::CRYPTOPP spdlog::spdlog ${LEVELDB_LIBRARY})

@@ -31,7 +31,7 @@ Result<std::vector<VerifiedReceipt>> verify_receipts(
     visit(request);
     std::set<FilegroupId> filegroups;
     for (const Operation& one : request.operations) filegroups.insert(one.block.filegroup);
-    receipts.push_back({std::move(receipt), grant, std::move(filegroups)});
+    receipts.push_back({std::move(receipt), grant, std::move(filegroups), request.nonce});
   }
   return receipts;
 }

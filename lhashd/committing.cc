@@ -57,10 +57,12 @@ Failure not_a_writer(const Mount& mount, FilegroupId filegroup) {
 // Writes `batch` with the receipts and the mount's new progress.
 Status write_progress(Core& core, MountId mount, std::span<const VerifiedReceipt> receipts,
                       ProgressRow& progress, Batch& batch) {
-  return core.evidence.keep(receipts, batch, [&](uint64_t added) {
-    progress.tally.grants += added;
-    batch.put(key_of(Table::kProgress, mount), encode_row(progress));
-  });
+  const uint64_t delivered = progress.last_delivered;
+  for (const VerifiedReceipt& link : receipts) {
+    progress.last_delivered = std::max(progress.last_delivered, link.grant.sequence);
+  }
+  batch.put(key_of(Table::kProgress, mount), encode_row(progress));
+  return core.evidence.keep(receipts, batch, delivered);
 }
 
 // Turns a commit's changes into edits of the journal. The inodes are pinned, so their rows stand

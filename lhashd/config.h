@@ -10,6 +10,8 @@
 namespace safius::lhashd {
 
 inline constexpr Duration kDefaultLease = std::chrono::seconds(15);
+inline constexpr Duration kDefaultPruneInterval = std::chrono::minutes(10);
+inline constexpr Duration kDefaultCheckpointInterval = std::chrono::minutes(1);
 inline constexpr int kDefaultRecallLeases = 4;
 
 inline Status check_lease(Duration lease) {
@@ -31,6 +33,11 @@ struct Config {
   PublicKey storaged_key;
   Duration lease = kDefaultLease;
   Duration recall_timeout{};  // zero for kDefaultRecallLeases leases
+  // Zero turns each of these off.
+  Duration prune_interval{};
+  Duration checkpoint_interval{};
+  Duration audit_interval{};
+  uint64_t audit_sample = 0;  // chunks in a scheduled audit; zero for every block
 };
 
 }  // namespace safius::lhashd

@@ -22,6 +22,10 @@
 
 namespace safius::lhashd {
 
+class Auditor;
+class Checkpointer;
+struct Notary;
+
 // One client connection. Core::mutex guards `mount` and `closed`.
 struct Connection {
   const std::shared_ptr<ClientLink> link;
@@ -58,6 +62,11 @@ struct Core {
   RuleBook rules;
   Incidents incidents;
   KeyConnections connections;
+  // These are set before the first call, and last as long as calls do.
+  Notary* notary = nullptr;
+  Auditor* auditor = nullptr;
+  Checkpointer* checkpointer = nullptr;
+  std::atomic<bool> stopping = false;  // long work must end
 
   // Held while keys, parties or filegroups change, as rule changes follow one another. Locks and
   // plain commits never take it, and it is never taken under `mutex`.

@@ -43,6 +43,10 @@ class Journal {
   virtual Status write(const Batch& batch) = 0;
   // The error that a write would give because an earlier one failed.
   virtual Status writable() = 0;
+  // Has the effect of a failed write, for a failure in the state that is kept beside the journal.
+  virtual void give_up(const Error& cause) = 0;
+  // Returns the space of erased keys that start with `prefix`.
+  virtual void compact(std::string_view prefix) = 0;
 };
 
 }  // namespace safius::lhashd

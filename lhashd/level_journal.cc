@@ -47,9 +47,15 @@ class LevelJournal final : public Journal {
     }
     const Status written = database_->write(edits, Durability::kSynced);
     if (written) return {};
-    if (note_failure(written.error())) on_failure_();
+    give_up(written.error());
     return writable();
   }
+
+  void give_up(const Error& cause) override {
+    if (note_failure(cause)) on_failure_();
+  }
+
+  void compact(std::string_view prefix) override { database_->compact(prefix); }
 
   Status writable() override {
     const std::lock_guard lock(mutex_);

@@ -33,6 +33,12 @@ class Program {
     options_.duration("lease", &lease_, "how long a silent fileserver keeps its locks");
     options_.duration("recall-timeout", &recall_timeout_,
                       "how long a fileserver may keep a lock that others wait for; 0 for 4 leases");
+    options_.duration("prune-interval", &prune_interval_, "the pause between prunes; 0 for none");
+    options_.duration("checkpoint-interval", &checkpoint_interval_,
+                      "the pause between checkpoints; 0 for none");
+    options_.duration("audit-interval", &audit_interval_, "the pause between audits; 0 for none");
+    options_.number("audit-sample", &audit_sample_,
+                    "how many chunks those audits check; 0 for every block");
     options_.path("pid-file", &pid_file_, "write the process id here");
     options_.path("log-file", &log_file_, "log here and not to standard error");
     options_.text("log-level", &log_level_, "debug, info, warning or error");
@@ -82,8 +88,10 @@ class Program {
  private:
   Result<Config> make_config() const {
     ASSIGN(const Identity identity, Identity::load(system_disk(), key_file_));
-    return Config{site_,     identity,      state_dir_, listen_,
-                  storaged_, storaged_key_, lease_,     recall_timeout_};
+    return Config{
+        site_,           identity,     state_dir_,      listen_,         storaged_,
+        storaged_key_,   lease_,       recall_timeout_, prune_interval_, checkpoint_interval_,
+        audit_interval_, audit_sample_};
   }
 
   Status serve() const {
@@ -110,6 +118,10 @@ class Program {
   PublicKey storaged_key_;
   Duration lease_ = kDefaultLease;
   Duration recall_timeout_{};
+  Duration prune_interval_ = kDefaultPruneInterval;
+  Duration checkpoint_interval_ = kDefaultCheckpointInterval;
+  Duration audit_interval_{};
+  uint64_t audit_sample_ = 0;
   std::string pid_file_;
   std::string log_file_;
   std::string log_level_ = "info";

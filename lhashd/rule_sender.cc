@@ -157,11 +157,9 @@ Status RuleSender::send_change(Channel& channel, uint64_t incarnation) {
   VerifiedReceipt link{{std::move(change), std::move(statement)}, {}};
   ASSIGN(link.grant, link.receipt.verify(self_.site, storaged_.key));
   Batch batch;
-  return evidence_.keep({&link, 1}, batch, [&](uint64_t) {
-    batch.put(key_of(Table::kGrantedRules), encode_row(NumberRow{incarnation}));
-    batch.put(key_of(Table::kRuleSequences, incarnation),
-              encode_row(NumberRow{link.grant.sequence}));
-  });
+  batch.put(key_of(Table::kGrantedRules), encode_row(NumberRow{incarnation}));
+  batch.put(key_of(Table::kRuleSequences, incarnation), encode_row(NumberRow{link.grant.sequence}));
+  return evidence_.keep({&link, 1}, batch);
 }
 
 Instant RuleSender::deadline() const { return env_.clock.now() + kCallTimeout; }

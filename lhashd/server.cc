@@ -8,6 +8,7 @@
 #include "lhashd/expiry.h"
 #include "lhashd/lease_timer.h"
 #include "lhashd/level_journal.h"
+#include "lhashd/notary/notary.h"
 #include "lhashd/reclaim.h"
 #include "lhashd/roster.h"
 #include "lhashd/session.h"
@@ -48,8 +49,13 @@ Status check_format(Journal& journal, const Config& config) {
 
 // All that lasts as long as one opening of the journal. The parts stop from the bottom up.
 struct Run {
+  ~Run() {
+    if (core) core->stopping = true;
+  }
+
   std::unique_ptr<Journal> journal;
   std::unique_ptr<Core> core;
+  std::unique_ptr<Notary> notary;
   std::unique_ptr<LhashService> service;
   std::unique_ptr<LeaseTimer> timer;
   std::unique_ptr<ExpiryTimer> expiry;
@@ -83,7 +89,10 @@ Status initialise(const Env& env, const Config& config, const PublicKey& admin_k
   batch.put(party_key(PartyKind::kUser, name),
             encode_row(PartyRow{kAdministrator, admin_key, admin_wrapping_key}));
   RuleBook rules(self, env.clock, *journal);
-  return rules.change({RuleEdit::add_signer(admin_key, kAdministrator, 0)}, batch);
+  return rules.change({RuleEdit::add_signer(admin_key, kAdministrator, 0),
+                       RuleEdit::add_signer(self.identity.public_key(), kLhashdUser, 0),
+                       RuleEdit::set_access(kCheckpointFilegroup, kLhashdUser, Access::kOwn)},
+                      batch);
 }
 
 class Server::Impl {
@@ -125,7 +134,10 @@ class Server::Impl {
     TRY(core.evidence.load());
     TRY(core.mounts.load());
     TRY(core.incidents.start());
+    ASSIGN(run->notary, Notary::open(core));
+    core.notary = run->notary.get();
     TRY(core.sender.start());
+    run->notary->start_schedule();
     {
       const std::lock_guard lock(core.mutex);
       begin_grace(core);

@@ -5,8 +5,10 @@
 #include "lhashd/expiry.h"
 #include "lhashd/filegroups.h"
 #include "lhashd/locking.h"
+#include "lhashd/notary/notary.h"
 #include "lhashd/people_calls.h"
 #include "lhashd/reclaim.h"
+#include "lhashd/routes.h"
 
 namespace safius::lhashd {
 namespace {
@@ -40,11 +42,19 @@ Result<lhash::StatusReply> report_status(Core& core, UserId user) {
   reply.set_storaged_rules_incarnation(granted_rules);
   reply.set_rules_incarnation(core.rules.incarnation());
   reply.set_latest_grant(core.evidence.latest().grant);
+  const Evidence::Size evidence = core.evidence.size();
+  reply.set_grants(evidence.grants);
+  reply.set_signatures(evidence.signatures);
+  reply.set_evidence_bytes(evidence.bytes);
+  reply.set_sealed_sequence(core.evidence.sealed());
+  reply.set_last_prune_seconds(core.notary->last_prune_seconds);
+  const Findings::Counts findings = core.notary->findings.counts();
+  reply.set_open_findings(findings.open);
+  reply.set_open_verdicts(findings.open_verdicts);
   const std::lock_guard lock(core.mutex);
   const Tally tally = core.mounts.tally();
   reply.set_inodes(tally.inodes);
   reply.set_orphans(tally.orphans);
-  reply.set_grants(tally.grants + granted_rules);
   reply.set_lock_calls(core.lock_calls);
   reply.set_commits(core.commits);
   for (const auto& [id, mount] : core.mounts.all()) {
@@ -66,6 +76,7 @@ std::string method_name(uint16_t method) {
   if (lhash::Method_IsValid(method)) return lhash::Method_Name(static_cast<lhash::Method>(method));
   if (people::Method_IsValid(method))
     return people::Method_Name(static_cast<people::Method>(method));
+  if (const Route* route = find_route(method)) return std::string(route->name);
   return fmt::format("method {}", method);
 }
 
@@ -152,6 +163,10 @@ class Session final : public ServerSession {
     if (frame.method == lhash::FINISH_MOVE || people::Method_IsValid(frame.method)) {
       turn.release();
       return handle_people(frame);
+    }
+    if (const Route* route = find_route(frame.method)) {
+      turn.release();
+      return follow_route(*route, core_, connection_, frame);
     }
     switch (frame.method) {
       case lhash::ATTACH:

@@ -22,13 +22,12 @@ FormatRow FormatRow::read_from(ByteReader& reader) {
 void Tally::add(const Tally& other) {
   inodes += other.inodes;
   orphans += other.orphans;
-  grants += other.grants;
 }
 
-void Tally::write_to(ByteWriter& writer) const { writer.put(inodes).put(orphans).put(grants); }
+void Tally::write_to(ByteWriter& writer) const { writer.put(inodes).put(orphans); }
 
 Tally Tally::read_from(ByteReader& reader) {
-  return {reader.get<uint64_t>(), reader.get<uint64_t>(), reader.get<uint64_t>()};
+  return {reader.get<uint64_t>(), reader.get<uint64_t>()};
 }
 
 void TotalsRow::write_to(ByteWriter& writer) const {
@@ -197,20 +196,22 @@ MountRow MountRow::read_from(ByteReader& reader) {
 }
 
 void ProgressRow::write_to(ByteWriter& writer) const {
-  tally.write_to(writer.put(last_txid).put(last_commit).put(next_counter).put(move_rule));
+  writer.put(last_txid).put(last_commit).put(next_counter).put(move_rule).put(last_delivered);
+  tally.write_to(writer);
 }
 
 ProgressRow ProgressRow::read_from(ByteReader& reader) {
-  return {reader.get<uint64_t>(), reader.get<Digest>(), reader.get<uint64_t>(),
-          reader.get<uint64_t>(), Tally::read_from(reader)};
+  return {reader.get<uint64_t>(), reader.get<Digest>(),   reader.get<uint64_t>(),
+          reader.get<uint64_t>(), reader.get<uint64_t>(), Tally::read_from(reader)};
 }
 
 void GrantRow::write_to(ByteWriter& writer) const {
-  writer.put(digest).put(previous).put_sized(grant);
+  writer.put(digest).put(previous).put(stream).put_sized(grant);
 }
 
 GrantRow GrantRow::read_from(ByteReader& reader) {
-  return {reader.get<Digest>(), reader.get<Digest>(), std::string(reader.get_sized())};
+  return {reader.get<Digest>(), reader.get<Digest>(), reader.get<Nonce>(),
+          std::string(reader.get_sized())};
 }
 
 Failure damaged_row(std::string_view key) {

@@ -53,6 +53,14 @@ enum class Table : uint8_t {
   kGrants = 'g',         // sequence number: GrantRow
   kGrantSubjects = 'r',  // sequence number: the signed request or rule change
   kSignedCommits = 'c',  // mount, txid: the signed commit
+  kSealed = 'S',         // NumberRow, the sequence number up to which links are dropped
+  kLastOrder = 'O',      // NumberRow
+  kLastPrune = 'L',      // NumberRow, the time
+  kFindings = 'V',       // number: Finding
+  kTopics = 'W',         // kind (sized), topic: NumberRow, its latest finding
+  kAudits = 'B',         // the Auditor's
+  kCheckpoints = 'C',    // the Checkpointer's: what it stores, and the snapshots
+  kRepairs = 'E',        // of what fsck and recovery have done
 };
 
 template <typename... Parts>
@@ -109,7 +117,6 @@ struct NumberRow {
 struct Tally {
   uint64_t inodes = 0;
   uint64_t orphans = 0;
-  uint64_t grants = 0;
 
   void add(const Tally& other);
   void write_to(ByteWriter& writer) const;
@@ -302,8 +309,9 @@ struct MountRow {
 struct ProgressRow {
   uint64_t last_txid = 0;
   Digest last_commit;
-  uint64_t next_counter = 0;  // one more than the highest inode counter committed
-  uint64_t move_rule = 0;     // the rule change of the last commit that moved inodes
+  uint64_t next_counter = 0;    // one more than the highest inode counter committed
+  uint64_t move_rule = 0;       // the rule change of the last commit that moved inodes
+  uint64_t last_delivered = 0;  // the highest grant that it has handed in
   Tally tally;
 
   void write_to(ByteWriter& writer) const;
@@ -314,6 +322,7 @@ struct ProgressRow {
 struct GrantRow {
   Digest digest;
   Digest previous;
+  Nonce stream;       // of its request
   std::string grant;  // signed
 
   void write_to(ByteWriter& writer) const;

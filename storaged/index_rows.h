@@ -5,7 +5,7 @@
 #include <string>
 #include <string_view>
 
-#include "common/ledger/ledger.h"
+#include "common/ledger/entry.h"
 #include "storaged/pack_format.h"
 
 // The keys and values of the index; see docs/storaged.md. A malformed value is kCorrupt.

@@ -1,5 +1,6 @@
-file(GLOB sources CONFIGURE_DEPENDS cli/*.cc people/*.cc site/*.cc transfer/*.cc)
-safius_library(tools SOURCES ${sources} USES common nbd_volmgr fs)
+file(GLOB sources CONFIGURE_DEPENDS */*.cc)
+list(FILTER sources EXCLUDE REGEX "/main/[^/]*$")
+safius_library(tools SOURCES ${sources} USES common nbd_volmgr lhashd fs)
 target_link_libraries(safius_tools PRIVATE PkgConfig::LIBNBD nlohmann_json::nlohmann_json)
 
 safius_program(safius tools main/safius.cc)

@@ -1,63 +1,81 @@
 #pragma once
 
-#include <cstddef>
-#include <cstdint>
 #include <optional>
-#include <vector>
+#include <string>
+#include <variant>
 
-#include "common/codec.h"
-#include "common/ids.h"
-#include "common/ledger/rules.h"
-#include "common/result.h"
-#include "common/statements/request.h"
+#include "common/ledger/entry.h"
+#include "common/ledger/facts.h"
+#include "common/statements/grant.h"
+#include "common/statements/seal.h"
 
+// The ledger is one state machine, which both servers and every verifier run over the chain.
 namespace safius {
 
-// Distinct (inode, filegroup) pairs that may refer to one block.
-inline constexpr size_t kMaxReferencesPerBlock = 256;
+// What a link can grant. A Restart is none of these, as a seal always follows it.
+using Subject = std::variant<Request, RuleChange, Order>;
+// Checks the layout and the signature.
+Result<Subject> verify_subject(const SiteId& site, const PublicKey& lhashd, const Signed& subject);
 
-struct Reference {
-  InodeNumber inode{};
-  FilegroupId filegroup{};
-  uint32_t count = 0;  // at least 1
-  UserId charged{};    // whose store took the count from 0 to 1
-
-  friend bool operator==(const Reference&, const Reference&) = default;
-};
-
-// What the ledger knows of one block. It is a pure function of the granted operations on that
-// block and the rule changes, in chain order, so whoever has the chain arrives at the same bytes.
-// Not thread-safe.
-class LedgerEntry {
+// Where the machine keeps its state. What is set is read back.
+class LedgerRows {
  public:
-  // A store adds one to the count of its inode and filegroup. A free takes one from it, whoever
-  // stored it; if no count or another size is there, it does nothing. Only a store can fail:
-  // kInvalid for another size, kLimit for too many references. The entry is then as it was.
-  //
-  // For an inode that has moved, `access_where_moved` is the user's to the filegroup that it last
-  // moved to. A free then does nothing unless that lets the user write. If it does, and the inode
-  // has no count under the filegroup named, the free takes from the inode's first count.
-  Status apply(const Operation& operation, UserId user,
-               std::optional<Access> access_where_moved = {});
+  virtual ~LedgerRows() = default;
 
-  bool empty() const { return references_.empty(); }
-  uint32_t size() const { return size_; }  // 0 when empty
-  // Ordered by inode, then filegroup.
-  const std::vector<Reference>& references() const { return references_; }
-  uint64_t total_count() const;
-
-  // Equal entries have equal bytes, and read_from() accepts no others.
-  void write_to(ByteWriter& writer) const;
-  static Result<LedgerEntry> read_from(ByteReader& reader);
-
-  friend bool operator==(const LedgerEntry&, const LedgerEntry&) = default;
-
- private:
-  Status add(const BlockRef& block, UserId user);
-  void remove(const BlockRef& block, bool has_moved);
-
-  uint32_t size_ = 0;
-  std::vector<Reference> references_;
+  virtual Result<LedgerEntry> entry(const Address& address) = 0;
+  virtual void set_entry(const Address& address, LedgerEntry entry) = 0;
+  // An empty value stands for none.
+  virtual Result<std::string> fact(const std::string& key) = 0;
+  virtual void set_fact(const std::string& key, std::string value) = 0;
 };
+
+template <typename T>
+Result<T> read_fact(LedgerRows& rows, const std::string& key) {
+  ASSIGN(const std::string value, rows.fact(key));
+  return fact_value<T>(value);
+}
+Result<Holds> read_holds(LedgerRows& rows);
+
+// Why storaged must not grant a subject.
+struct Breach {
+  Error error;
+  FilegroupId unwritable{};      // set if the user may not write there
+  std::optional<Address> block;  // set if that block cannot take a store
+};
+
+struct LedgerScope {
+  // A verifier may follow one block, or none. Usage and totals then stay as they are.
+  bool has_all_blocks = true;
+  std::optional<Address> block;
+  // For a chain with gaps: signers, access and numbering go unchecked, and a store that its block
+  // cannot take is skipped.
+  bool is_lenient = false;
+
+  bool has(const Address& address) const { return has_all_blocks || block == address; }
+};
+
+// Applies one subject, all or nothing: after a breach or an error, no row has been set. Errors come
+// from `rows` alone. It neither looks at the time nor enforces quotas.
+Result<std::optional<Breach>> apply_to_ledger(LedgerRows& rows, const Request& request,
+                                              const LedgerScope& scope = {});
+Result<std::optional<Breach>> apply_to_ledger(LedgerRows& rows, const RuleChange& change,
+                                              const LedgerScope& scope = {});
+Result<std::optional<Breach>> apply_to_ledger(LedgerRows& rows, const Order& order,
+                                              const LedgerScope& scope = {});
+Result<std::optional<Breach>> apply_to_ledger(LedgerRows& rows, const Subject& subject,
+                                              const LedgerScope& scope = {});
+
+// How many rows a subject can change, roughly.
+size_t weight_of(const Subject& subject);
+
+// A link whose grant and subject are both soundly signed.
+struct CheckedLink {
+  Grant grant;
+  Position position;  // after it
+  Subject subject;
+};
+// kInvalid unless the link is the one that follows `before`.
+Result<CheckedLink> check_next_link(const ServerKeys& keys, const Position& before,
+                                    const Receipt& receipt);
 
 }  // namespace safius

@@ -3,9 +3,6 @@
 #include <array>
 #include <string>
 
-#include "common/crypto/hash.h"
-#include "common/statements/statement.h"
-
 namespace safius {
 
 struct MerkleMap::Node {
@@ -27,42 +24,19 @@ namespace {
 using Node = MerkleMap::Node;
 using NodePointer = std::shared_ptr<const Node>;
 
-constexpr size_t kPathBits = 8 * Digest::kSize;
-
-size_t bit_at(const Digest& path, size_t bit) { return path.bytes[bit / 8] >> (7 - bit % 8) & 1; }
-
-// kPathBits if they are equal.
-size_t first_difference(const Digest& a, const Digest& b) {
-  size_t bit = 0;
-  while (bit < kPathBits && bit_at(a, bit) == bit_at(b, bit)) ++bit;
-  return bit;
-}
-
-ByteWriter start_hash(const SiteId& site, MerkleTag tag) {
-  ByteWriter writer = start_layout(Kind::kMerkle, site);
-  writer.put(tag);
-  return writer;
-}
-
-Digest path_of(const SiteId& site, std::string_view key) {
-  return sha256({start_hash(site, MerkleTag::kPath).view(), bytes_of(key)});
-}
-
-NodePointer make_leaf(const SiteId& site, const Digest& path, std::string_view value) {
-  const Digest hash =
-      sha256({start_hash(site, MerkleTag::kLeaf).put(path).view(), bytes_of(value)});
-  return std::make_shared<Node>(Node{.hash = hash, .path = path, .value = std::string(value)});
+NodePointer make_leaf(const MerkleHasher& hasher, const Digest& path, std::string_view value) {
+  return std::make_shared<Node>(
+      Node{.hash = hasher.leaf(path, value), .path = path, .value = std::string(value)});
 }
 
 // `child` goes on `side`, and `sibling` on the other.
-NodePointer make_branch(const SiteId& site, size_t bit, size_t side, NodePointer child,
+NodePointer make_branch(const MerkleHasher& hasher, size_t bit, size_t side, NodePointer child,
                         NodePointer sibling) {
   auto branch = std::make_shared<Node>();
   branch->bit = static_cast<uint8_t>(bit);
   branch->children[side] = std::move(child);
   branch->children[1 - side] = std::move(sibling);
-  branch->hash = sha256({start_hash(site, MerkleTag::kBranch).put(branch->bit).view(),
-                         branch->children[0]->hash.view(), branch->children[1]->hash.view()});
+  branch->hash = hasher.join(bit, branch->children[0]->hash, branch->children[1]->hash);
   return branch;
 }
 
@@ -74,49 +48,49 @@ const Node& nearest_leaf(const Node& top, const Digest& path) {
 }
 
 // `fork` is the first bit at which `leaf` differs from its nearest leaf.
-NodePointer with_leaf(const SiteId& site, const NodePointer& node, const NodePointer& leaf,
+NodePointer with_leaf(const MerkleHasher& hasher, const NodePointer& node, const NodePointer& leaf,
                       size_t fork) {
   if (node->is_leaf() || node->bit > fork) {
     if (fork == kPathBits) return leaf;
-    return make_branch(site, fork, bit_at(leaf->path, fork), leaf, node);
+    return make_branch(hasher, fork, bit_at(leaf->path, fork), leaf, node);
   }
   const size_t side = bit_at(leaf->path, node->bit);
-  return make_branch(site, node->bit, side, with_leaf(site, node->children[side], leaf, fork),
+  return make_branch(hasher, node->bit, side, with_leaf(hasher, node->children[side], leaf, fork),
                      node->children[1 - side]);
 }
 
 // `path` must be present.
-NodePointer without_leaf(const SiteId& site, const Node& node, const Digest& path) {
+NodePointer without_leaf(const MerkleHasher& hasher, const Node& node, const Digest& path) {
   if (node.is_leaf()) return nullptr;
   const size_t side = bit_at(path, node.bit);
-  NodePointer rest = without_leaf(site, *node.children[side], path);
+  NodePointer rest = without_leaf(hasher, *node.children[side], path);
   if (!rest) return node.children[1 - side];
-  return make_branch(site, node.bit, side, std::move(rest), node.children[1 - side]);
+  return make_branch(hasher, node.bit, side, std::move(rest), node.children[1 - side]);
 }
 
 }  // namespace
 
 std::optional<std::string_view> MerkleMap::find(std::string_view key) const {
   if (!root_) return std::nullopt;
-  const Digest path = path_of(site_, key);
+  const Digest path = hasher_.path(key);
   const Node& leaf = nearest_leaf(*root_, path);
   if (leaf.path != path) return std::nullopt;
   return leaf.value;
 }
 
 void MerkleMap::set(std::string_view key, std::string_view value) {
-  const Digest path = path_of(site_, key);
-  const NodePointer leaf = make_leaf(site_, path, value);
+  const Digest path = hasher_.path(key);
+  const NodePointer leaf = make_leaf(hasher_, path, value);
   if (!root_) {
     root_ = leaf;
     return;
   }
-  root_ = with_leaf(site_, root_, leaf, first_difference(path, nearest_leaf(*root_, path).path));
+  root_ = with_leaf(hasher_, root_, leaf, first_difference(path, nearest_leaf(*root_, path).path));
 }
 
 void MerkleMap::erase(std::string_view key) {
-  const Digest path = path_of(site_, key);
-  if (root_ && nearest_leaf(*root_, path).path == path) root_ = without_leaf(site_, *root_, path);
+  const Digest path = hasher_.path(key);
+  if (root_ && nearest_leaf(*root_, path).path == path) root_ = without_leaf(hasher_, *root_, path);
 }
 
 Digest MerkleMap::root() const { return root_ ? root_->hash : Digest{}; }

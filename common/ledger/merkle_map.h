@@ -4,7 +4,7 @@
 #include <optional>
 #include <string_view>
 
-#include "common/ids.h"
+#include "common/ledger/merkle_hash.h"
 
 namespace safius {
 
@@ -17,7 +17,7 @@ namespace safius {
 // A copy takes O(1) and shares its nodes, which never change. One object is not thread-safe.
 class MerkleMap {
  public:
-  explicit MerkleMap(const SiteId& site) : site_(site) {}
+  explicit MerkleMap(const SiteId& site) : hasher_(site) {}
 
   // The view lasts until this map next changes.
   std::optional<std::string_view> find(std::string_view key) const;
@@ -29,11 +29,8 @@ class MerkleMap {
   struct Node;
 
  private:
-  SiteId site_;
+  MerkleHasher hasher_;
   std::shared_ptr<const Node> root_;
 };
-
-// The byte after the preamble in each kind of hash that goes into a Merkle tree.
-enum class MerkleTag : uint8_t { kPath = 0, kLeaf = 1, kBranch = 2, kRules = 3 };
 
 }  // namespace safius

@@ -3,24 +3,14 @@
 #include <algorithm>
 
 #include "common/crypto/hash.h"
+#include "common/ledger/facts.h"
 #include "common/ledger/merkle_map.h"
 #include "common/limits.h"
 
 namespace safius {
 namespace {
 
-// The first byte of an entry's key.
-enum class Table : uint8_t { kSigner = 1, kAccess = 2 };
-
 constexpr size_t kLeastEditBytes = 8;
-
-std::string signer_key(const PublicKey& key) {
-  return ByteWriter().put(Table::kSigner).put(key).take();
-}
-
-std::string access_key(FilegroupId filegroup, UserId user) {
-  return ByteWriter().put(Table::kAccess).put(filegroup).put(user).take();
-}
 
 bool is_signer_value(ByteReader value) {
   const auto user = value.get<UserId>();
@@ -35,18 +25,22 @@ bool is_access_value(ByteReader value) {
 
 bool is_well_formed(const RuleEdit& edit) {
   ByteReader key(edit.key);
-  switch (key.get<Table>()) {
-    case Table::kSigner:
+  switch (key.get<Fact>()) {
+    case Fact::kSigner:
       key.get<PublicKey>();
       return key.finished() && (edit.value.empty() || is_signer_value(ByteReader(edit.value)));
-    case Table::kAccess: {
+    case Fact::kAccess: {
       const auto filegroup = key.get<FilegroupId>();
       const auto user = key.get<UserId>();
       return key.finished() && filegroup != FilegroupId{} && user != UserId{} &&
              (edit.value.empty() || is_access_value(ByteReader(edit.value)));
     }
+    case Fact::kQuota:
+      return key.get<UserId>() != UserId{} && key.finished() &&
+             (edit.value.empty() || edit.value.size() == sizeof(uint64_t));
+    default:
+      return false;
   }
-  return false;
 }
 
 Status check_edits(const std::vector<RuleEdit>& edits) {
@@ -55,7 +49,8 @@ Status check_edits(const std::vector<RuleEdit>& edits) {
   }
   const auto bad = std::find_if_not(edits.begin(), edits.end(), is_well_formed);
   if (bad == edits.end()) return {};
-  return fail(Errc::kInvalid, "malformed rule change: edit {} is neither a signer nor an access",
+  return fail(Errc::kInvalid,
+              "malformed rule change: edit {} is not a signer, an access or a quota",
               bad - edits.begin());
 }
 
@@ -73,14 +68,20 @@ MerkleMap edited(MerkleMap tree, const std::vector<RuleEdit>& edits) {
 }  // namespace
 
 RuleEdit RuleEdit::add_signer(const PublicKey& key, UserId user, uint64_t expires_seconds) {
-  return {signer_key(key), ByteWriter().put(user).put(expires_seconds).take()};
+  return {fact_key(Fact::kSigner, key), ByteWriter().put(user).put(expires_seconds).take()};
 }
 
-RuleEdit RuleEdit::remove_signer(const PublicKey& key) { return {signer_key(key), ""}; }
+RuleEdit RuleEdit::remove_signer(const PublicKey& key) {
+  return {fact_key(Fact::kSigner, key), ""};
+}
 
 RuleEdit RuleEdit::set_access(FilegroupId filegroup, UserId user, Access access) {
-  return {access_key(filegroup, user),
+  return {fact_key(Fact::kAccess, filegroup, user),
           access == Access::kNone ? "" : ByteWriter().put(access).take()};
+}
+
+RuleEdit RuleEdit::set_quota(UserId user, std::optional<uint64_t> bytes) {
+  return {fact_key(Fact::kQuota, user), bytes ? ByteWriter().put(*bytes).take() : ""};
 }
 
 std::string RuleChange::encode(const SiteId& site) const {
@@ -158,8 +159,13 @@ Status Rules::apply(const RuleChange& change) {
   return {};
 }
 
+void Rules::restore(uint64_t incarnation, const std::vector<RuleEdit>& entries) {
+  impl_->tree = edited(MerkleMap(impl_->site), entries);
+  impl_->incarnation = incarnation;
+}
+
 std::optional<UserId> Rules::user_of(const PublicKey& signer, int64_t now_seconds) const {
-  const std::optional<std::string_view> value = impl_->tree.find(signer_key(signer));
+  const std::optional<std::string_view> value = impl_->tree.find(fact_key(Fact::kSigner, signer));
   if (!value) return std::nullopt;
   ByteReader reader(*value);
   const auto user = reader.get<UserId>();
@@ -171,8 +177,14 @@ std::optional<UserId> Rules::user_of(const PublicKey& signer, int64_t now_second
 }
 
 Access Rules::access(FilegroupId filegroup, UserId user) const {
-  const std::optional<std::string_view> value = impl_->tree.find(access_key(filegroup, user));
+  const std::optional<std::string_view> value =
+      impl_->tree.find(fact_key(Fact::kAccess, filegroup, user));
   return value ? ByteReader(*value).get<Access>() : Access::kNone;
+}
+
+std::optional<uint64_t> Rules::quota(UserId user) const {
+  const std::optional<std::string_view> value = impl_->tree.find(fact_key(Fact::kQuota, user));
+  return value ? std::optional(fact_value<uint64_t>(*value)) : std::nullopt;
 }
 
 uint64_t Rules::incarnation() const { return impl_->incarnation; }

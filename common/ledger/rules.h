@@ -25,6 +25,7 @@ struct RuleEdit {
   static RuleEdit add_signer(const PublicKey& key, UserId user, uint64_t expires_seconds);
   static RuleEdit remove_signer(const PublicKey& key);
   static RuleEdit set_access(FilegroupId filegroup, UserId user, Access access);
+  static RuleEdit set_quota(UserId user, std::optional<uint64_t> bytes);
 };
 
 // From here on, all of an inode's blocks belong to `filegroup`, whichever they were stored under.
@@ -60,9 +61,12 @@ class Rules {
   Status check(const RuleChange& change);
   // check(), and on success the change.
   Status apply(const RuleChange& change);
+  // Replaces the whole tree, as from a sealed ledger.
+  void restore(uint64_t incarnation, const std::vector<RuleEdit>& entries);
 
   std::optional<UserId> user_of(const PublicKey& signer, int64_t now_seconds) const;
   Access access(FilegroupId filegroup, UserId user) const;
+  std::optional<uint64_t> quota(UserId user) const;  // in bytes
 
   uint64_t incarnation() const;
   // Covers the Merkle root and the incarnation. Every grant cites it.

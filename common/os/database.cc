@@ -145,18 +145,31 @@ Status Database::write(WriteBatch& batch, Durability durability) {
   return impl_->check(status);
 }
 
-Status Database::scan(std::string_view prefix, std::string_view from,
-                      const std::function<bool(std::string_view, std::string_view)>& visit) {
-  const std::unique_ptr<leveldb::Iterator> cursor(impl_->db->NewIterator(verified_reads()));
-  // An iterator steps over a damaged block, and would show the older values that the block hid.
-  for (cursor->Seek(slice_of(std::max(prefix, from))); cursor->Valid() && cursor->status().ok();
-       cursor->Next()) {
-    const std::string_view key = view_of(cursor->key());
-    if (!key.starts_with(prefix) || !visit(key, view_of(cursor->value()))) break;
-  }
-  return impl_->check(cursor->status());
+Status Database::scan(std::string_view prefix, std::string_view from, const Visitor& visit) {
+  return Cursor(*this).scan(prefix, from, visit);
 }
 
-void Database::compact() { impl_->db->CompactRange(nullptr, nullptr); }
+Database::Cursor::Cursor(Database& database)
+    : database_(database), iterator_(database.impl_->db->NewIterator(verified_reads())) {}
+Database::Cursor::~Cursor() = default;
+
+Status Database::Cursor::scan(std::string_view prefix, std::string_view from,
+                              const Visitor& visit) {
+  leveldb::Iterator& cursor = *iterator_;
+  // An iterator steps over a damaged block, and would show the older values that the block hid.
+  for (cursor.Seek(slice_of(std::max(prefix, from))); cursor.Valid() && cursor.status().ok();
+       cursor.Next()) {
+    const std::string_view key = view_of(cursor.key());
+    if (!key.starts_with(prefix) || !visit(key, view_of(cursor.value()))) break;
+  }
+  return database_.impl_->check(cursor.status());
+}
+
+void Database::compact(std::string_view prefix) {
+  const std::string end = std::string(prefix).append(64, '\xff');
+  const leveldb::Slice first = slice_of(prefix);
+  const leveldb::Slice last = slice_of(end);
+  impl_->db->CompactRange(&first, prefix.empty() ? nullptr : &last);
+}
 
 }  // namespace safius

@@ -11,8 +11,9 @@
 #include "common/result.h"
 
 namespace leveldb {
+class Iterator;
 class WriteBatch;
-}
+}  // namespace leveldb
 
 namespace safius {
 
@@ -43,6 +44,21 @@ class Database {
     size_t write_buffer_bytes = 8 << 20;  // up to twice this is in memory
   };
 
+  using Visitor = std::function<bool(std::string_view key, std::string_view value)>;
+
+  // Sees the database as it was at construction, and must not outlive it. Many short scans in order
+  // of key cost less on one cursor than on the database. Not thread-safe.
+  class Cursor {
+   public:
+    explicit Cursor(Database& database);
+    ~Cursor();
+    Status scan(std::string_view prefix, std::string_view from, const Visitor& visit);
+
+   private:
+    Database& database_;
+    std::unique_ptr<leveldb::Iterator> iterator_;
+  };
+
   // kBusy if another process has it open; kNotFound if it is missing and `create` is false.
   static Result<std::unique_ptr<Database>> open(Disk& disk, const std::string& directory,
                                                 bool create, const Tuning& tuning);
@@ -52,10 +68,9 @@ class Database {
   Status write(WriteBatch& batch, Durability durability);
   // Visits, in order, the keys that start with `prefix` and are not below `from`, until `visit`
   // returns false.
-  Status scan(std::string_view prefix, std::string_view from,
-              const std::function<bool(std::string_view key, std::string_view value)>& visit);
-  // Returns the space of erased keys.
-  void compact();
+  Status scan(std::string_view prefix, std::string_view from, const Visitor& visit);
+  // Returns the space of erased keys that start with `prefix`.
+  void compact(std::string_view prefix = {});
 
  private:
   struct Impl;

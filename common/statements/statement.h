@@ -20,6 +20,15 @@ enum class Kind : uint32_t {
   kGrant = 0x53475254,          // SGRT
   kCommit = 0x53434d54,         // SCMT
   kRuleChange = 0x5352554c,     // SRUL
+  kOrder = 0x534f5244,          // SORD
+  kSeal = 0x5353454c,           // SSEL
+  kRestart = 0x53525354,        // SRST
+  kTestimony = 0x53545354,      // STST
+  kClaim = 0x53434c4d,          // SCLM
+  kWriters = 0x53575254,        // SWRT
+  kStanding = 0x53535444,       // SSTD, lhashd's word on where an inode stood
+  kProof = 0x53505246,          // SPRF
+  kCheckpoint = 0x53434b50,     // SCKP, the context of the box with a checkpoint's root
   kHandshake = 0x53485348,      // SHSH
   kBlock = 0x53424c4b,          // SBLK, hashed into an address
   kInode = 0x53494e4f,          // SINO, the context of an inode's box
@@ -34,6 +43,10 @@ enum class Kind : uint32_t {
   kPack = 0x5350414b,           // SPAK
   kLocalLog = 0x534c4f47,       // SLOG
 };
+
+// lhashd stores its checkpoints as this user, in this filegroup.
+inline constexpr UserId kLhashdUser{0xffffffff};
+inline constexpr FilegroupId kCheckpointFilegroup{0xffffffff};
 
 inline constexpr size_t kPreambleBytes = 22;  // kind, version, site
 

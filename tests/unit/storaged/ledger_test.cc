@@ -1,4 +1,4 @@
-#include "common/ledger/ledger.h"
+#include "common/ledger/entry.h"
 
 #include <gtest/gtest.h>
 
@@ -89,7 +89,7 @@ TEST(Ledger, HasOneEncoding) {
   EXPECT_EQ(must(decode(bytes)), backward);
 
   for (size_t size = 0; size < bytes.size(); ++size) EXPECT_FALSE(decode(bytes.substr(0, size)));
-  const std::string swapped = bytes.substr(0, 8) + bytes.substr(28) + bytes.substr(8, 20);
+  const std::string swapped = bytes.substr(0, 11) + bytes.substr(31) + bytes.substr(11, 20);
   EXPECT_TRUE(fails_with(decode(swapped), Errc::kCorrupt));
 }
 
