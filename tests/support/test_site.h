@@ -51,6 +51,12 @@ class TestSite {
   void start_lhashd() {
     lhashd_ = must(lhashd::Server::start(env_with(*setup_.lhashd_disk), lhashd_config()));
   }
+  // Puts a server of the test's between lhashd and storaged.
+  void divert_lhashd(const Endpoint& storaged) {
+    lhashd_.reset();
+    diversion_ = storaged;
+    start_lhashd();
+  }
   void stop_storaged() { storaged_.reset(); }
   void stop_lhashd() { lhashd_.reset(); }
 
@@ -65,6 +71,8 @@ class TestSite {
     return must(VolumeManager::start(system_env(), profile(name), name));
   }
 
+  const Identity& storaged_identity() const { return storaged_key_; }
+  const Identity& lhashd_identity() const { return lhashd_key_; }
   storage::StatusReply store_status() const { return must(try_store_status()); }
   std::string operator/(const std::string& name) const { return dir_ / name; }
 
@@ -76,7 +84,7 @@ class TestSite {
             .identity = lhashd_key_,
             .state_dir = dir_ / "state",
             .listen = {socket("lhashd")},
-            .storaged = {socket("storaged")},
+            .storaged = {diversion_.value_or(socket("storaged"))},
             .storaged_key = storaged_key_.public_key(),
             .lease = setup_.lease};
   }
@@ -97,6 +105,7 @@ class TestSite {
   const Identity storaged_key_ = Identity::generate(system_random());
   const Identity lhashd_key_ = Identity::generate(system_random());
   const Identity admin_ = Identity::generate(system_random());
+  std::optional<Endpoint> diversion_;
   std::unique_ptr<storaged::Server> storaged_;
   std::unique_ptr<lhashd::Server> lhashd_;
 };

@@ -2,12 +2,12 @@
 #include <future>
 #include <mutex>
 
-#include "common/statements/delegation.h"
 #include "common/wire/lhash.pb.h"
 #include "common/wire/people.pb.h"
 #include "nbd_volmgr/commit/log_state.h"
 #include "nbd_volmgr/people/key_chain.h"
 #include "nbd_volmgr/people/key_sharing.h"
+#include "tests/support/enrol.h"
 #include "tests/unit/volmgr/volmgr_test.h"
 
 namespace safius::testing {
@@ -25,25 +25,6 @@ class TwoUsers : public ::testing::Test {
   std::unique_ptr<LhashLine> line_of(const Identity& identity) const {
     return must(
         connect_to_lhashd(system_env(), {admin_.credentials.site, identity}, admin_.lhashd));
-  }
-
-  Profile join(const std::string& name) {
-    const Identity invite = Identity::generate(system_random());
-    people::InviteCall inviting;
-    inviting.set_name(name);
-    inviting.set_invite_key(invite.public_key().str());
-    inviting.set_lifetime_seconds(3600);
-    people::InviteReply invited;
-    must(line_->call(people::INVITE, inviting, invited));
-
-    Profile profile = site_.profile(name);
-    profile.credentials.identity = Identity::generate(system_random());
-    const auto& [site, identity] = profile.credentials;
-    people::JoinCall joining;
-    joining.set_key_claim(std::string(KeyClaim::make(site, identity, invite.public_key()).bytes()));
-    people::Party joined;
-    must(line_of(invite)->call(people::JOIN, joining, joined));
-    return profile;
   }
 
   void set_bob(const Filegroup& share, Access access) {
@@ -137,7 +118,7 @@ class TwoUsers : public ::testing::Test {
   const Profile admin_ = site_.profile();
   const std::unique_ptr<LhashLine> line_ = line_of(admin_.credentials.identity);
   const KeySharing sharing_{*line_, admin_.credentials, system_random()};
-  const Profile bob_ = join("bob");
+  const Profile bob_ = enrol(site_, "bob");
   const Client owner_{site_, "owner"};
   const Filegroup lost_ = make_share(*owner_, "lost");
   const Filegroup kept_ = make_share(*owner_, "kept");

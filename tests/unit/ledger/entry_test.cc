@@ -78,6 +78,44 @@ TEST(Ledger, RefusesAnotherSizeAndTooManyReferences) {
   EXPECT_TRUE(entry.apply(store(1), kFirst));
 }
 
+TEST(Ledger, AHoldKeepsWhatWasLiveWhileItWasOpen) {
+  const auto after_life = [](const Holds& at_store, const Holds& at_free) {
+    LedgerEntry entry;
+    must(entry.apply(store(5), kFirst, {}, at_store));
+    must(entry.apply(free_of(store(5)), kFirst, {}, at_free));
+    return entry;
+  };
+  const Holds open{1, 0, {1}};
+  const Holds closed{1, 1, {1}};
+  const Holds released{1, 1, {}};
+  EXPECT_TRUE(after_life({}, open).is_held());
+  EXPECT_TRUE(after_life(open, open).is_held());
+  EXPECT_TRUE(after_life(open, closed).is_held());
+  EXPECT_TRUE(after_life(closed, closed).empty());
+  EXPECT_TRUE(after_life({}, released).empty());
+
+  LedgerEntry entry = after_life({}, closed);
+  EXPECT_EQ(must(LedgerEntry::decode(entry.encode())), entry);
+  entry.adjust(AdjustmentKind::kDrop, closed);
+  EXPECT_TRUE(entry.is_owed());
+  LedgerEntry revived = entry;
+  revived.adjust(AdjustmentKind::kRevive, closed);
+  revived.adjust(AdjustmentKind::kDrop, released);
+  EXPECT_EQ(revived.references(), (std::vector{entry.owner()}));
+  // A later hold does not cover it.
+  entry.adjust(AdjustmentKind::kDrop, {2, 2, {2}});
+  EXPECT_TRUE(entry.empty());
+}
+
+TEST(Ledger, AWrittenOffBlockIsOwedAgainOnceItIsStored) {
+  LedgerEntry entry;
+  must(entry.apply(store(5), kFirst));
+  entry.adjust(AdjustmentKind::kWriteOff, {});
+  EXPECT_FALSE(entry.is_owed());
+  must(entry.apply(store(5), kFirst));
+  EXPECT_TRUE(entry.is_owed());
+}
+
 TEST(Ledger, HasOneEncoding) {
   LedgerEntry forward;
   LedgerEntry backward;

@@ -1,0 +1,1 @@
+safius_test(ledger)
