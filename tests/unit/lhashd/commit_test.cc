@@ -191,7 +191,11 @@ TEST_F(Commits, AGrantThatContradictsAHeldOneIsARollback) {
   const Receipt stray_child = site.chain.forge(some_request(a), links.size() + 1, elsewhere);
   EXPECT_TRUE(fails_with(a.deposit({stray_child}), Errc::kRolledBack));
   expect_refusal(with_receipt(twin), Errc::kRolledBack);
-  EXPECT_TRUE(site.logged(to_hex(bytes_of(twin.grant.bytes()))));
+  const std::string proof =
+      must(read_file(system_disk(), site.config.state_dir + "/proofs/1.proof", 4096));
+  for (const Receipt& link : {links.back(), stray_child}) {
+    EXPECT_NE(proof.find(link.grant.bytes()), std::string::npos);
+  }
 
   const Receipt far = site.chain.forge(some_request(a), 1000, elsewhere);
   const Receipt wrong_parent = site.chain.forge(some_request(a), 999, elsewhere);
