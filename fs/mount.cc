@@ -66,6 +66,8 @@ Status serve_mount(Profile profile, const MountRequest& request,
                    const std::function<void()>& on_ready) {
   fs::SessionOptions options{.directory = request.directory, .source = profile.directory};
   ASSIGN(options.flags, fs::parse_mount_options(request.options, profile.settings));
+  profile.snapshot = request.snapshot;
+  if (!profile.snapshot.empty()) options.flags.read_only = true;
   TRY(check_mount_point(profile, request.directory));
 
   prepare_daemon();

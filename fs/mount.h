@@ -13,6 +13,7 @@ Status create_main_share(VolumeManager& manager);
 struct MountRequest {
   std::string directory;  // absolute
   std::string share{kMainShare};
+  std::string snapshot;  // empty for the live site
   // Comma-separated, as in fstab: mount flags, and Settings as key=value. Options meant for
   // mount(8) or systemd are ignored, and unknown ones are kInvalid.
   std::string options;

@@ -13,7 +13,32 @@ namespace {
 
 constexpr uint64_t kProbePieceBytes = 256 * kKiB;
 
-class LevelJournal final : public Journal {
+// Lets a visitor that can fail drive a scan of a Database or its Cursor.
+template <typename Rows>
+Status scan_rows(Rows& rows, std::string_view prefix, std::string_view from,
+                 const Journal::Visitor& visit) {
+  Result<bool> last = true;
+  TRY(rows.scan(prefix, from, [&](std::string_view key, std::string_view value) {
+    last = visit(key, value);
+    return last && *last;
+  }));
+  TRY(last);
+  return {};
+}
+
+class LevelCut final : public JournalCut {
+ public:
+  explicit LevelCut(Database& database) : cursor_(database) {}
+
+  Status scan(std::string_view from, const Journal::Visitor& visit) override {
+    return scan_rows(cursor_, {}, from, visit);
+  }
+
+ private:
+  Database::Cursor cursor_;
+};
+
+class LevelJournal final : public CuttableJournal {
  public:
   LevelJournal(std::unique_ptr<Database> database, std::string directory,
                std::function<void()> on_failure)
@@ -26,14 +51,10 @@ class LevelJournal final : public Journal {
   }
 
   Status scan(std::string_view prefix, std::string_view from, const Visitor& visit) override {
-    Result<bool> last = true;
-    TRY(database_->scan(prefix, from, [&](std::string_view key, std::string_view value) {
-      last = visit(key, value);
-      return last && *last;
-    }));
-    TRY(last);
-    return {};
+    return scan_rows(*database_, prefix, from, visit);
   }
+
+  std::unique_ptr<JournalCut> cut() override { return std::make_unique<LevelCut>(*database_); }
 
   Status write(const Batch& batch) override {
     TRY(writable());
@@ -105,8 +126,10 @@ Status write_probe(Disk& disk, const std::string& path, uint64_t bytes) {
 
 }  // namespace
 
-Result<std::unique_ptr<Journal>> open_level_journal(Disk& disk, const std::string& directory,
-                                                    bool create, std::function<void()> on_failure) {
+Result<std::unique_ptr<CuttableJournal>> open_level_journal(Disk& disk,
+                                                            const std::string& directory,
+                                                            bool create,
+                                                            std::function<void()> on_failure) {
   if (create) TRY(disk.make_directories(directory));
   ASSIGN(auto database, Database::open(disk, directory, create, {}));
   return std::make_unique<LevelJournal>(std::move(database), directory, std::move(on_failure));

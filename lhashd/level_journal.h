@@ -9,10 +9,26 @@
 
 namespace safius::lhashd {
 
+// A journal as it was at one moment. It must not outlive the journal. Not thread-safe.
+class JournalCut {
+ public:
+  virtual ~JournalCut() = default;
+  // Visits, in order, the keys that are not below `from`.
+  virtual Status scan(std::string_view from, const Journal::Visitor& visit) = 0;
+};
+
+class CuttableJournal : public Journal {
+ public:
+  // Quick, and keeps no writer waiting. Each batch is in the cut entirely or not at all.
+  virtual std::unique_ptr<JournalCut> cut() = 0;
+};
+
 // A Journal in a LevelDB directory. `on_failure` runs once, on the thread of the first write that
 // fails. kNotFound if the directory holds none and `create` is false.
-Result<std::unique_ptr<Journal>> open_level_journal(Disk& disk, const std::string& directory,
-                                                    bool create, std::function<void()> on_failure);
+Result<std::unique_ptr<CuttableJournal>> open_level_journal(Disk& disk,
+                                                            const std::string& directory,
+                                                            bool create,
+                                                            std::function<void()> on_failure);
 
 // Tries to write and sync as many bytes as opening the journal again would.
 Status check_room_to_reopen(Disk& disk, const std::string& directory);

@@ -4,6 +4,7 @@
 #include <utility>
 
 #include "common/log.h"
+#include "common/wire/snapshot.pb.h"
 
 namespace safius {
 namespace {
@@ -57,7 +58,12 @@ void Fileserver::start_threads() {
                 .on_failure = [this](const Error& error) { transaction.on_failure(error); },
                 .find_unwritable =
                     [this](const auto& filegroups) { return keyring.find_unwritable(filegroups); },
-                .lhashd_fault = [this] { return lhashd.fault(); }});
+                .lhashd_fault = [this] { return lhashd.fault(); },
+                .release_held =
+                    [this] {
+                      snapshot::Empty reply;
+                      return lhashd.call(snapshot::RELEASE_SPACE, snapshot::Empty(), reply);
+                    }});
   table.start({.request_commit = [this] { transaction.request_commit(); },
                .on_recall =
                    [this](InodeNumber inode, LockMode keep) {
@@ -106,7 +112,7 @@ Status Fileserver::attach() {
   const auto opened = stream.connect();
   start_threads();
   if (opened || opened.error().code == Errc::kRolledBack) return {};
-  if (lhashd.retire()) (void)log->remove();
+  if (!profile.snapshot.empty() || lhashd.retire()) (void)log->remove();
   return Failure(opened.error());
 }
 
@@ -114,6 +120,7 @@ Status Fileserver::recover_all(const Env& env, const Profile& profile, const std
   ASSIGN(const std::vector<Nonce> nonces, LocalLog::list(env.disk, profile.logs_path()));
   Profile batching = profile;
   batching.settings.synchronous_signing = false;
+  batching.snapshot.clear();
   for (const Nonce& nonce : nonces) {
     auto taken =
         LocalLog::take_over(env.disk, profile.logs_path(), profile.credentials.site, nonce);
@@ -172,6 +179,7 @@ Status Fileserver::settle() {
 }
 
 Status Fileserver::close() {
+  if (!profile.snapshot.empty()) return log->remove();
   Status flushed = transaction.flush();
   if (!flushed && flushed.error().code != Errc::kFenced) return flushed;
   Status signed_off = sign_off();

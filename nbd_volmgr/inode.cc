@@ -57,6 +57,10 @@ Result<std::vector<Extent>> Inode::extents(uint64_t offset, uint64_t length, siz
   return content_->extents(offset, length, most);
 }
 
+Result<std::vector<Digest>> Inode::fingerprints(uint64_t offset, size_t count) const {
+  return content_->fingerprints(offset / record_bytes(), count);
+}
+
 Status Inode::write(Update& update, uint64_t offset, ByteView data) {
   return content_->write(change_in(update), offset, data);
 }

@@ -83,6 +83,9 @@ class Inode : public std::enable_shared_from_this<Inode> {
   // Runs of data and of holes, in whole records, from `offset` up to `offset + length` or the end.
   // Stops early after `most` runs.
   Result<std::vector<Extent>> extents(uint64_t offset, uint64_t length, size_t most) const;
+  // One for each of `count` records from `offset`, without loading them. Two records with the same
+  // one have the same bytes, unless it is zeros: a hole, or a record with no block of its own.
+  Result<std::vector<Digest>> fingerprints(uint64_t offset, size_t count) const;
 
   // Grows the inode as needed. After a failure, a first part of `data` may have been written.
   Status write(Update& update, uint64_t offset, ByteView data);

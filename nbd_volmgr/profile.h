@@ -33,6 +33,8 @@ struct Profile {
   // people/delegate.h.
   bool is_host = false;
   std::string logs_name = "logs";  // a delegate has a directory of its own
+  // If set, a fileserver reads this snapshot in place of the live site, and cannot write.
+  std::string snapshot;
 
   static Result<Profile> load(Disk& disk, const std::string& directory);
 

@@ -7,6 +7,7 @@
 
 #include "common/os/process.h"
 #include "common/text.h"
+#include "common/wire/snapshot.pb.h"
 #include "common/wire/storage.pb.h"
 #include "nbd_volmgr/fileserver.h"
 #include "nbd_volmgr/locks/wire_idata.h"
@@ -21,6 +22,20 @@ std::string label_for(const std::string& job) {
   size_t end = kMaxLabelBytes;
   while ((static_cast<uint8_t>(label[end]) & 0xc0) == 0x80) --end;  // not within a character
   return label.substr(0, end);
+}
+
+Status check_is_live(const Profile& profile) {
+  if (profile.snapshot.empty()) return {};
+  return fail(Errc::kReadOnly, "snapshot {} cannot be changed", quote(profile.snapshot));
+}
+
+// What only the latest checkpoint keeps comes back when it is needed. With a snapshot, nobody has
+// counted how much that is.
+Result<uint64_t> room_in(const storage::StatusReply& store, LhashClient& lhashd) {
+  if (store.held_bytes() == 0) return store.available_bytes();
+  snapshot::ListReply listed;
+  TRY(lhashd.call(snapshot::LIST, snapshot::Empty(), listed));
+  return store.available_bytes() + (listed.snapshots().empty() ? store.held_bytes() : 0);
 }
 
 }  // namespace
@@ -41,10 +56,12 @@ const SiteId& VolumeManager::site() const { return parts_->profile.credentials.s
 void VolumeManager::set_observer(CacheObserver* observer) { parts_->set_observer(observer); }
 
 Result<Pin> VolumeManager::pin(InodeNumber inode, LockMode mode) {
+  if (mode == LockMode::kExclusive) TRY(check_is_live(parts_->profile));
   return parts_->table.pin(inode, mode, PinKind::kPlain);
 }
 
 Result<Pin> VolumeManager::hold(InodeNumber inode, LockMode mode) {
+  if (mode == LockMode::kExclusive) TRY(check_is_live(parts_->profile));
   return parts_->table.pin(inode, mode, PinKind::kHold);
 }
 
@@ -80,6 +97,7 @@ Duration VolumeManager::lease_remaining() const {
 
 Result<Update> VolumeManager::begin_update(std::initializer_list<const Pin*> pins, UpdateKind kind,
                                            uint64_t bytes) {
+  TRY(check_is_live(parts_->profile));
   return parts_->transaction.begin(pins, kind, bytes,
                                    [this] { return parts_->trimmer.await_reaped(); });
 }
@@ -123,16 +141,18 @@ Result<StoreSpace> VolumeManager::space() {
   TRY(parts_->storaged.call(storage::STATUS, storage::StatusCall(), store));
   lhash::StatusReply tables;
   TRY(parts_->lhashd.call(lhash::STATUS, lhash::Empty(), tables));
-  return StoreSpace{store.capacity_bytes(),
-                    std::min(store.available_bytes(), store.capacity_bytes()), tables.inodes()};
+  ASSIGN(const uint64_t room, room_in(store, parts_->lhashd));
+  return StoreSpace{store.capacity_bytes(), std::min(room, store.capacity_bytes()),
+                    tables.inodes()};
 }
 
 Status VolumeManager::check_space(uint64_t bytes) {
   storage::StatusReply store;
   TRY(parts_->storaged.call(storage::STATUS, storage::StatusCall(), store));
-  if (bytes <= store.available_bytes()) return {};
-  return fail(Errc::kNoSpace, "the store has room for {}, not {}",
-              format_size(store.available_bytes()), format_size(bytes));
+  ASSIGN(const uint64_t room, room_in(store, parts_->lhashd));
+  if (bytes <= room) return {};
+  return fail(Errc::kNoSpace, "the store has room for {}, not {}", format_size(room),
+              format_size(bytes));
 }
 
 Status VolumeManager::set_range_lock(InodeNumber inode, RangeLock lock, bool wait) {

@@ -36,6 +36,7 @@ class Logins {
   const SiteId& site() const { return profile_.credentials.site; }
   const PublicKey& key() const { return profile_.credentials.identity.public_key(); }
   bool is_shared() const { return profile_.is_host; }
+  bool is_snapshot() const { return !profile_.snapshot.empty(); }
 
   // Null if the uid has not logged in, or has logged out since it was given `number`.
   std::shared_ptr<Seat> seat_of(uint32_t uid);

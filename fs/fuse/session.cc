@@ -41,6 +41,10 @@ constexpr unsigned kFeatures = FUSE_CAP_ASYNC_READ | FUSE_CAP_ASYNC_DIO | FUSE_C
 void negotiate(void* logins, fuse_conn_info* connection) {
   connection->want = connection->capable & kFeatures;
   if (static_cast<Logins*>(logins)->is_shared()) connection->want &= ~FUSE_CAP_CACHE_SYMLINKS;
+  // Nobody writes to a snapshot, so advisory locks are left to the kernel.
+  if (static_cast<Logins*>(logins)->is_snapshot()) {
+    connection->want &= ~(FUSE_CAP_POSIX_LOCKS | FUSE_CAP_FLOCK_LOCKS);
+  }
   connection->max_write = kMaxWriteBytes;
   connection->max_background = kMaxBackgroundRequests;
   connection->congestion_threshold = kMaxBackgroundRequests * 3 / 4;

@@ -42,8 +42,8 @@ class CheckpointReader final : public Journal {
  private:
   Result<std::shared_ptr<const Page>> page(const PagePointer& pointer);
   // Returns whether to go on.
-  Result<bool> walk(const PagePointer& pointer, uint8_t level, std::string_view from,
-                    bool one_leaf, const Visitor& visit);
+  Result<bool> walk(const PagePointer& pointer, uint8_t level, std::string_view from, bool one_leaf,
+                    const Visitor& visit);
 
   const SiteId site_;
   const CheckpointRoot root_;

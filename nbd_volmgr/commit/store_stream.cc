@@ -22,6 +22,9 @@ constexpr Duration kReplyTimeout = std::chrono::seconds(120);
 // A failure after this long without one starts a new outage.
 constexpr Duration kCalmTime = std::chrono::seconds(2);
 
+// Less may not be enough for one write.
+constexpr uint64_t kScarceAllowanceBytes = 2 * kMiB;
+
 // An untrusted server may say that it is full, but not choose any other error for applications.
 Error as_storage_failure(const Error& error) {
   switch (error.code) {
@@ -416,7 +419,7 @@ Result<uint64_t> StoreStream::renew_allowance(bool reclaim) {
   storage::SpaceCall call;
   call.set_wanted_bytes(budget_bytes_);
   call.set_reclaim(reclaim);
-  while (true) {
+  for (bool may_release = reclaim;;) {
     Lock lock(mutex_);
     TRY(await(lock, [&] { return is_open_ && !connection_->broken(); }));
     const PendingCall pending = PendingCall::start(env_.clock, *connection_, storage::SPACE, call);
@@ -428,8 +431,30 @@ Result<uint64_t> StoreStream::renew_allowance(bool reclaim) {
     if (const Status parsed = frame->parse(reply); !parsed) {
       return fail(as_storage_failure(parsed.error()), "storaged");
     }
+    // Held blocks count against the administrator's quota alone.
+    if (std::exchange(may_release, false) && reply.held_bytes() > 0 &&
+        reply.allowance_bytes() < std::min(kScarceAllowanceBytes, budget_bytes_) &&
+        (!reply.is_limited_by_quota() || user_ == kAdministrator)) {
+      TRY(release_held());
+      continue;
+    }
     return allowance_bytes_ = std::min(reply.allowance_bytes(), budget_bytes_);
   }
+}
+
+// One call at a time, since many would keep lhashd from hearing the lease's renewals.
+Status StoreStream::release_held() {
+  Lock lock(mutex_);
+  if (is_releasing_) return wait_for(env_.clock, progress_, lock, [&] { return !is_releasing_; });
+  is_releasing_ = true;
+  lock.unlock();
+  Status released = events_.release_held();
+  lock.lock();
+  is_releasing_ = false;
+  progress_.notify_all();
+  if (released || released.error().code == Errc::kInterrupted) return released;
+  log::warning("lhashd could not release space: {}", released.error().message);
+  return {};
 }
 
 std::optional<Error> StoreStream::rollback() {

@@ -32,6 +32,8 @@ class StoreStream final : public BlockSink {
     std::function<Result<std::set<FilegroupId>>(const std::set<FilegroupId>&)> find_unwritable;
     // Why lhashd will not have this fileserver, if it will not.
     std::function<std::optional<Error>()> lhashd_fault;
+    // Asks lhashd to let go of the freed blocks that its checkpoint keeps.
+    std::function<Status()> release_held;
   };
 
   // `budget_bytes` is the most allowance worth having.
@@ -67,6 +69,7 @@ class StoreStream final : public BlockSink {
   // By space_cost(): what is not granted yet, and how much storaged has promised room for.
   uint64_t pending_bytes() const { return pending_bytes_; }
   uint64_t allowance_bytes() const { return allowance_bytes_; }
+  // With `reclaim`, both servers first return what space they can, if there is little.
   Result<uint64_t> renew_allowance(bool reclaim);
   // Set while storaged is known to be rolled back.
   std::optional<Error> rollback();
@@ -83,6 +86,7 @@ class StoreStream final : public BlockSink {
   using Lock = std::unique_lock<std::mutex>;
 
   void run();
+  Status release_held();
   Status step();
   Status reconnect();
   void disconnect();
@@ -125,6 +129,7 @@ class StoreStream final : public BlockSink {
   uint64_t granted_ = 0;
   uint64_t wanted_ = 0;  // somebody waits for the stores below this
   size_t free_waiters_ = 0;
+  bool is_releasing_ = false;
   Instant due_ = kNever;
   uint64_t forfeits_ = 0;
   uint64_t failures_ = 0;

@@ -5,6 +5,7 @@
 
 #include "common/log.h"
 #include "common/wire/lhash.pb.h"
+#include "common/wire/snapshot.pb.h"
 #include "nbd_volmgr/backoff.h"
 #include "nbd_volmgr/pending_call.h"
 
@@ -69,6 +70,7 @@ Result<uint64_t> LhashClient::connect(lhash::AttachCall& call) {
                                 const std::lock_guard lock(mutex_);
                                 wake_.notify_one();
                               }});
+  if (!profile_.snapshot.empty()) TRY(view_snapshot(*connection));
   call.set_nonce(nonce_.str());
   call.set_label(label_);
   lhash::AttachReply reply;
@@ -102,6 +104,16 @@ Result<uint64_t> LhashClient::connect(lhash::AttachCall& call) {
   }
   tell_holders();
   return reply.last_txid();
+}
+
+Status LhashClient::view_snapshot(RpcClient& connection) {
+  snapshot::ViewCall call;
+  call.set_name(profile_.snapshot);
+  call.set_hold(snapshot_hold_);
+  snapshot::ViewReply reply;
+  TRY(connection.call(snapshot::VIEW, call, reply, env_.clock.now() + kAttachTimeout));
+  snapshot_hold_ = reply.hold();
+  return {};
 }
 
 Status LhashClient::reclaim(uint64_t last_txid, Instant deadline) {

@@ -86,6 +86,7 @@ class LhashClient final : public LhashLine {
   using Lock = std::unique_lock<std::mutex>;
 
   Result<uint64_t> connect(lhash::AttachCall& call);
+  Status view_snapshot(RpcClient& connection);
   Status reclaim(uint64_t last_txid, Instant deadline);
   Status resume();
   Status renew_until_broken();
@@ -108,6 +109,7 @@ class LhashClient final : public LhashLine {
   std::atomic<MountId> mount_{};
   std::atomic<UserId> user_{};
   bool is_recovering_ = false;
+  uint32_t snapshot_hold_ = 0;  // tells the profile's snapshot from a later one of its name
   Duration lease_{};
   std::atomic<Instant> lease_end_ = Instant::min();
   std::atomic<bool> is_retiring_ = false;

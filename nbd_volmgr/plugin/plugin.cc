@@ -199,6 +199,7 @@ nbdkit_plugin describe_plugin() {
       "profile=DIR           (required) The client's directory, such as SITE/client.\n"
       "passphrase-file=FILE  Holds the passphrase of the profile's key.\n"
       "volume=NAME           Serve this volume alone; otherwise the export name selects it.\n"
+      "snapshot=NAME         Serve the volumes of this snapshot, read-only.\n"
       "as=USER               With a host's profile: the user to act for.\n"
       "readonly=true         Refuse writes, and share the volume with other readers.\n"
       "cache-size=SIZE       Memory for caching and write-back (256M).\n"

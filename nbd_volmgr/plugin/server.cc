@@ -40,6 +40,9 @@ Status NbdServer::configure(std::string_view key, std::string_view value) {
   } else if (key == "volume") {
     TRY(check_name("volume", value));
     volume_ = value;
+  } else if (key == "snapshot") {
+    TRY(check_name("snapshot", value));
+    snapshot_ = value;
   } else if (key == "as") {
     acting_user_ = value;
   } else if (key == "readonly") {
@@ -66,6 +69,8 @@ Status NbdServer::finish_configuration() {
   PassphraseSource passphrase(passphrase_file_);
   ASSIGN(profile_, open_profile(system_env(), profile_directory_, passphrase));
   ASSIGN(profile_, acting_profile(system_env(), std::move(*profile_), acting_user_));
+  profile_->snapshot = snapshot_;
+  read_only_ = read_only_ || !snapshot_.empty();
   for (const auto& [key, value] : settings_) TRY(profile_->settings.set(key, value));
   return {};
 }

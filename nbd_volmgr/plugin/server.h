@@ -44,6 +44,7 @@ class NbdServer {
   std::string profile_directory_;
   std::string passphrase_file_;
   std::string volume_;
+  std::string snapshot_;
   std::string acting_user_;
   bool read_only_ = false;
   std::vector<std::pair<std::string, std::string>> settings_;

@@ -44,6 +44,7 @@ class Content {
 
   Result<size_t> read(uint64_t offset, MutableBytes out);
   Result<std::vector<Extent>> extents(uint64_t offset, uint64_t length, size_t most);
+  Result<std::vector<Digest>> fingerprints(uint64_t first_record, size_t count);
 
   Status write(Transaction& transaction, uint64_t offset, ByteView data);
   Status prepare_record(Transaction& transaction, uint64_t record);

@@ -122,4 +122,22 @@ Result<std::vector<Extent>> Content::extents(uint64_t offset, uint64_t length, s
   return found;
 }
 
+Result<std::vector<Digest>> Content::fingerprints(uint64_t first_record, size_t count) {
+  std::vector<Digest> found(count);
+  Lock lock(mutex_);
+  NodeLoader loader(reader_, lock, record_bytes_);
+  Region region;
+  for (uint64_t record = first_record; record < first_record + count; ++record) {
+    if (record < region.first || record >= region.end) TRY(tree_.locate(record, loader, region));
+    if (region.kind == Region::Kind::kDamaged) return reported(region.damage);
+    if (region.kind == Region::Kind::kHoles) continue;
+    if (const Pointer pointer = region.pointer(record - region.first)) {
+      ByteWriter bytes(Pointer::kEncodedBytes);
+      pointer.write_to(bytes);
+      found[record - first_record] = sha256({bytes.view()});
+    }
+  }
+  return found;
+}
+
 }  // namespace safius

@@ -62,11 +62,13 @@ Status run_mount(Invocation& call) {
   call.takes_profile();
   call.options().flag("foreground,f", &job.foreground, "do not detach; log to standard error");
   call.options().text("share", &job.request.share, "the share to mount (default: main)");
+  call.options().text("snapshot", &job.request.snapshot, "mount this snapshot, read-only");
   call.options().path("pid-file", &job.pid_file, "write the process id here, and lock the file");
   call.options().path("log-file", &job.log_file, "log here (default: in the profile's logs/)");
   call.options().text("log-level", &job.log_level, "debug, info (default), warning or error");
   call.options().texts("options,o", &option_lists, "mount flags and settings, with commas between");
   ASSIGN(const auto operands, call.parse());
+  if (call.options().given("snapshot")) TRY(check_name("snapshot", job.request.snapshot));
   TRY(job.set_target(operands[0], option_lists));
   if (!job.passphrase_file.empty()) call.use_passphrase_file(job.passphrase_file);
   ASSIGN(Profile profile, call.user_or_host_profile());

@@ -95,6 +95,9 @@ Status MountJob::set_target(const std::string& directory,
       const std::string value(option.substr(option.find('=') + 1));
       if (option.starts_with("share=")) {
         request.share = value;
+      } else if (option.starts_with("snapshot=")) {
+        TRY(check_name("snapshot", value));
+        request.snapshot = value;
       } else if (option.starts_with("as=")) {
         acting_user = value;
       } else if (option.starts_with("log-level=")) {

@@ -18,7 +18,7 @@ struct MountJob {
   std::string passphrase_file;
 
   // Sets the directory and the options. Since fstab has no other way to give them, the lists may
-  // also hold share=, passphrase-file=, pid-file=, log-file= and log-level=.
+  // also hold share=, snapshot=, passphrase-file=, pid-file=, log-file= and log-level=.
   Status set_target(const std::string& directory, std::span<const std::string> option_lists);
 };
 
