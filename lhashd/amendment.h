@@ -53,6 +53,9 @@ class Amendment {
   // A new member's wraps are for the caller to add.
   Status set_access(FilegroupId id, UserId member, Access access);
   Status end_epoch(FilegroupId id);
+  void set_quota(UserId id, std::optional<uint64_t> bytes) {
+    edits_.push_back(RuleEdit::set_quota(id, bytes));
+  }
 
   // These put users under the barrier: one, a filegroup's members, and the members of all a user's
   // filegroups. It waits for their mounts that are not connected. Of the others it covers only

@@ -7,6 +7,7 @@
 #include "common/options.h"
 #include "common/os/process.h"
 #include "common/text.h"
+#include "lhashd/audit/auditor.h"
 #include "lhashd/server.h"
 
 namespace safius::lhashd {
@@ -59,6 +60,7 @@ class Program {
     ASSIGN(const log::Level level, log::parse_level(log_level_));
     log::set_level(level);
     TRY(check_lease(lease_));
+    TRY(check_sample(audit_sample_));
     if (recall_timeout_ != Duration()) TRY(check_recall_timeout(recall_timeout_));
     TRY(options_.require({"site", "key-file", "state-dir"}));
     if (init_) return options_.require({"admin-key", "admin-wrapping-key"});

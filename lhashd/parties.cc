@@ -2,6 +2,7 @@
 #include "common/text.h"
 #include "lhashd/filegroups.h"
 #include "lhashd/people_calls.h"
+#include "lhashd/proof/public_keys.h"
 
 namespace safius::lhashd {
 namespace {
@@ -242,6 +243,10 @@ Result<people::InviteReply> invite(Amendment& change, const Caller& caller,
     return fail(Errc::kDenied, "only the administrator may invite users");
   }
   TRY(check_name(noun_for(kind), call.name()));
+  if (kind == PartyKind::kUser && call.name() == kStoragedName) {
+    return fail(Errc::kInvalid, "verdicts call the storage server {}; choose another name",
+                quote(kStoragedName));
+  }
   const auto key = PublicKey::parse(call.invite_key());
   if (!key) return fail(Errc::kInvalid, "an invite's key has {} bytes", PublicKey::kSize);
   if (call.lifetime_seconds() == 0 || call.lifetime_seconds() > kMaxInviteSeconds) {

@@ -1,5 +1,6 @@
 #include "lhashd/routes.h"
 
+#include "lhashd/audit/operator_calls.h"
 #include "lhashd/notary/court_calls.h"
 
 namespace safius::lhashd {
@@ -7,6 +8,7 @@ namespace safius::lhashd {
 const Route* find_route(uint16_t method) {
   for (const std::span<const Route> routes : {
            court_routes(),
+           operator_routes(),
        }) {
     for (const Route& route : routes) {
       if (route.method == method) return &route;

@@ -5,6 +5,7 @@
 #include "common/limits.h"
 #include "common/log.h"
 #include "common/text.h"
+#include "lhashd/audit/auditor.h"
 #include "lhashd/expiry.h"
 #include "lhashd/lease_timer.h"
 #include "lhashd/level_journal.h"
@@ -56,6 +57,7 @@ struct Run {
   std::unique_ptr<Journal> journal;
   std::unique_ptr<Core> core;
   std::unique_ptr<Notary> notary;
+  std::unique_ptr<Auditor> auditor;
   std::unique_ptr<LhashService> service;
   std::unique_ptr<LeaseTimer> timer;
   std::unique_ptr<ExpiryTimer> expiry;
@@ -138,6 +140,8 @@ class Server::Impl {
     core.notary = run->notary.get();
     TRY(core.sender.start());
     run->notary->start_schedule();
+    ASSIGN(run->auditor, Auditor::start(core));
+    core.auditor = run->auditor.get();
     {
       const std::lock_guard lock(core.mutex);
       begin_grace(core);

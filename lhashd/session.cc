@@ -1,6 +1,7 @@
 #include "lhashd/session.h"
 
 #include "lhashd/attachment.h"
+#include "lhashd/audit/auditor.h"
 #include "lhashd/committing.h"
 #include "lhashd/expiry.h"
 #include "lhashd/filegroups.h"
@@ -48,6 +49,7 @@ Result<lhash::StatusReply> report_status(Core& core, UserId user) {
   reply.set_evidence_bytes(evidence.bytes);
   reply.set_sealed_sequence(core.evidence.sealed());
   reply.set_last_prune_seconds(core.notary->last_prune_seconds);
+  reply.set_last_audit_seconds(core.auditor->last_audit_seconds());
   const Findings::Counts findings = core.notary->findings.counts();
   reply.set_open_findings(findings.open);
   reply.set_open_verdicts(findings.open_verdicts);

@@ -25,9 +25,11 @@ Fileserver::Fileserver(const Env& env_in, Profile profile_in, std::unique_ptr<Lo
     : env(env_in),
       profile(std::move(profile_in)),
       log(std::move(log_in)),
+      disputer(env, profile),
       cache(block_cache_bytes(profile.settings)),
       storaged(env, profile),
-      loader(profile.credentials.site, storaged, witness),
+      loader(profile.credentials.site, storaged, witness,
+             [this](const Address& block) { disputer.dispute_block(block); }),
       reader(env.clock, cache, loader),
       stream(env, profile, *log, cache, witness, write_back_bytes(profile.settings)),
       sealer(profile.credentials.site, env.random, stream),
@@ -52,10 +54,21 @@ Fileserver::~Fileserver() {
   stream.stop();
 }
 
+Result<std::optional<Receipt>> Fileserver::connect_stream() {
+  Result<std::optional<Receipt>> last_batch = stream.connect();
+  if (!last_batch && last_batch.error().code == Errc::kRolledBack) disputer.dispute_chain();
+  return last_batch;
+}
+
+void Fileserver::on_store_failure(const Error& error) {
+  if (error.code == Errc::kRolledBack) disputer.dispute_chain();
+  transaction.on_failure(error);
+}
+
 void Fileserver::start_threads() {
   stream.start(lhashd.user(),
                {.on_progress = [this] { transaction.on_progress(); },
-                .on_failure = [this](const Error& error) { transaction.on_failure(error); },
+                .on_failure = [this](const Error& error) { on_store_failure(error); },
                 .find_unwritable =
                     [this](const auto& filegroups) { return keyring.find_unwritable(filegroups); },
                 .lhashd_fault = [this] { return lhashd.fault(); },
@@ -109,7 +122,7 @@ Status Fileserver::attach() {
     return attached;
   }
   // A rolled-back store is still worth reading.
-  const auto opened = stream.connect();
+  const auto opened = connect_stream();
   start_threads();
   if (opened || opened.error().code == Errc::kRolledBack) return {};
   if (!profile.snapshot.empty() || lhashd.retire()) (void)log->remove();
@@ -154,7 +167,7 @@ Status Fileserver::recover() {
     return last_txid.error().code == Errc::kNotFound ? log->remove() : refuse(last_txid.error());
   }
   if (*last_txid > txid) TRY(log->append(LogRecord::kCommitted));
-  ASSIGN(const std::optional<Receipt> last_batch, stream.connect());
+  ASSIGN(const std::optional<Receipt> last_batch, connect_stream());
   if (const Status caught_up = catch_up(*log, profile.credentials.site, last_batch); !caught_up) {
     return refuse(caught_up.error());
   }

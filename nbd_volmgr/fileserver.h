@@ -4,6 +4,7 @@
 #include <mutex>
 #include <string>
 
+#include "nbd_volmgr/blocks/disputer.h"
 #include "nbd_volmgr/commit/committer.h"
 #include "nbd_volmgr/commit/trimmer.h"
 #include "nbd_volmgr/locks/advisory_locks.h"
@@ -33,6 +34,7 @@ struct Fileserver {
   const Profile profile;
   const std::unique_ptr<LocalLog> log;
   Witness witness;
+  Disputer disputer;
   BlockCache cache;
   StoragePool storaged;
   BlockLoader loader;
@@ -52,6 +54,8 @@ struct Fileserver {
   Status attach();
   Status recover();
   Status sign_off();
+  Result<std::optional<Receipt>> connect_stream();
+  void on_store_failure(const Error& error);
   void start_threads();
   void report_loss(InodeNumber inode);
 

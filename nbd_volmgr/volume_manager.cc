@@ -38,6 +38,11 @@ Result<uint64_t> room_in(const storage::StatusReply& store, LhashClient& lhashd)
   return store.available_bytes() + (listed.snapshots().empty() ? store.held_bytes() : 0);
 }
 
+uint64_t quota_left(const storage::StatusReply& store) {
+  if (!store.has_quota()) return UINT64_MAX;
+  return store.quota_bytes() - std::min(store.used_bytes(), store.quota_bytes());
+}
+
 }  // namespace
 
 Result<std::unique_ptr<VolumeManager>> VolumeManager::start(const Env& env, const Profile& profile,
@@ -142,13 +147,18 @@ Result<StoreSpace> VolumeManager::space() {
   lhash::StatusReply tables;
   TRY(parts_->lhashd.call(lhash::STATUS, lhash::Empty(), tables));
   ASSIGN(const uint64_t room, room_in(store, parts_->lhashd));
-  return StoreSpace{store.capacity_bytes(), std::min(room, store.capacity_bytes()),
-                    tables.inodes()};
+  const uint64_t capacity =
+      std::min(store.capacity_bytes(), store.has_quota() ? store.quota_bytes() : UINT64_MAX);
+  return StoreSpace{capacity, std::min({room, capacity, quota_left(store)}), tables.inodes()};
 }
 
 Status VolumeManager::check_space(uint64_t bytes) {
   storage::StatusReply store;
   TRY(parts_->storaged.call(storage::STATUS, storage::StatusCall(), store));
+  if (bytes > quota_left(store)) {
+    return fail(Errc::kQuota, "this user's quota has room for {}, not {}",
+                format_size(quota_left(store)), format_size(bytes));
+  }
   ASSIGN(const uint64_t room, room_in(store, parts_->lhashd));
   if (bytes <= room) return {};
   return fail(Errc::kNoSpace, "the store has room for {}, not {}", format_size(room),

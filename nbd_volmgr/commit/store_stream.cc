@@ -438,6 +438,7 @@ Result<uint64_t> StoreStream::renew_allowance(bool reclaim) {
       TRY(release_held());
       continue;
     }
+    is_limited_by_quota_ = reply.is_limited_by_quota();
     return allowance_bytes_ = std::min(reply.allowance_bytes(), budget_bytes_);
   }
 }
@@ -455,6 +456,15 @@ Status StoreStream::release_held() {
   if (released || released.error().code == Errc::kInterrupted) return released;
   log::warning("lhashd could not release space: {}", released.error().message);
   return {};
+}
+
+Failure StoreStream::shortage() const {
+  if (is_limited_by_quota_) {
+    return fail(
+        Errc::kQuota,
+        "this user's quota is used up; delete something, or ask the administrator for more");
+  }
+  return fail(Errc::kNoSpace, "the store is full; delete something, or give storaged more room");
 }
 
 std::optional<Error> StoreStream::rollback() {

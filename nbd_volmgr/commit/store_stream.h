@@ -71,6 +71,8 @@ class StoreStream final : public BlockSink {
   uint64_t allowance_bytes() const { return allowance_bytes_; }
   // With `reclaim`, both servers first return what space they can, if there is little.
   Result<uint64_t> renew_allowance(bool reclaim);
+  // Why the allowance was short at its last renewal: kQuota or kNoSpace.
+  Failure shortage() const;
   // Set while storaged is known to be rolled back.
   std::optional<Error> rollback();
 
@@ -112,6 +114,7 @@ class StoreStream final : public BlockSink {
   std::atomic<uint64_t> pending_bytes_ = 0;
   std::atomic<uint64_t> allowance_bytes_ = 0;
   std::atomic<bool> wants_allowance_ = false;  // a fileserver that only reads takes none
+  std::atomic<bool> is_limited_by_quota_ = false;
   std::atomic<bool> is_rolled_back_ = false;
   std::atomic<Instant> last_answer_{};
   std::atomic<bool> is_halted_ = false;  // changes under the mutex

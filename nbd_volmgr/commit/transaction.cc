@@ -68,10 +68,7 @@ Result<Update> Transaction::begin(std::initializer_list<const Pin*> pins, Update
     if (round > 0) TRY(await_commit());
     if (is_last_resort) TRY(stream_.await_frees());
     ASSIGN(const uint64_t allowance, stream_.renew_allowance(is_last_resort));
-    if (is_last_resort && allowance + overdraft < reservation) {
-      return fail(Errc::kNoSpace,
-                  "the store is full; delete something, or give storaged more room");
-    }
+    if (is_last_resort && allowance + overdraft < reservation) return stream_.shortage();
   }
 }
 

@@ -14,7 +14,7 @@ PROGRAMS = ("safius", "safius-admin")
 MANUAL = (SOURCE / "docs" / "commands.md").read_text()
 COMMON_OPTIONS = {"--profile", "--json", "--help", "--as", "--passphrase-file"}
 INIT = {"init storaged", "init admin", "init lhashd"}
-WITHOUT_PROFILE = {"up", "down", "unmount", "logout", "logins", *INIT}
+WITHOUT_PROFILE = {"up", "down", "unmount", "logout", "logins", "verify", *INIT}
 WITHOUT_REPORT = {"down", "mount", "unmount", "login", "logout", "share add", "share remove",
                   "share rotate", "fileserver invite", "fileserver trust", "fileserver revoke",
                   "fileserver remove", "user add", "user remove", "key passwd", "key backup",
@@ -59,7 +59,10 @@ def test_every_json_field_is_in_the_manual(site: Site) -> None:
                *(site.admin(*words, "--json") for words in (
                    ("volume", "create", "a", "1M"), ("volume", "resize", "a", "2M"),
                    ("volume", "export", "a", image), ("volume", "import", "b", image),
-                   ("volume", "list"), ("volume", "delete", "a"), ("gc",)))]
+                   ("volume", "list"), ("volume", "delete", "a"), ("gc",), ("prune",),
+                   ("audit", "--sample", 1), ("dispute", "chain"), ("keys",), ("usage",),
+                   ("quota", "remove", "admin"))),
+               site.admin("dispute", "block", "ab" * 32, "--claim", "--json", status=3)]
     fields = set().union(*(field_names(json.loads(report.stdout)) for report in reports))
     assert len(fields) > 30 and {field for field in fields if f"`{field}`" not in MANUAL} == set()
 
@@ -90,6 +93,10 @@ def test_every_json_field_is_in_the_manual(site: Site) -> None:
     ("safius-admin volume create a/b 1G", "volume name"),
     ("safius-admin volume create a 1G --block-size 12k", "power of two"),
     ("safius-admin volume import a b --block-size 0", "power of two"),
+    ("safius-admin audit --sample 0", "at least 1"),
+    ("safius-admin audit --sample 1000001", "at most"),
+    ("safius-admin dispute block abc", "64 hexadecimal digits"),
+    ("safius-admin quota set bob lots", "not a size"),
     ("safius-admin volume list -p a -p b", "twice"),
 ])
 def test_wrong_usage(sandbox: Sandbox, words: str, cause: str) -> None:

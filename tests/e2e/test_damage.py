@@ -13,6 +13,7 @@ from pathlib import Path
 import nbd
 import pytest
 
+from accounts import copy_of_store, flip, replace_store
 from harness import Site, pattern, sync_path, write_synced
 
 MIB = 1 << 20
@@ -121,14 +122,6 @@ def assert_reported(subject: Subject, cause: str) -> None:
     assert any(re.search(r"\b[0-9a-f]{64}\b", line) for line in lines), subject.log()
 
 
-def flip(pack: Path, offset: int) -> None:
-    with pack.open("r+b") as file:
-        file.seek(offset)
-        byte = file.read(1)[0]
-        file.seek(offset)
-        file.write(bytes([byte ^ 1]))
-
-
 def fill_a_pack(site: Site, subject: Subject) -> tuple[bytes, Path]:
     """Writes until a closed pack holds only the victim's blocks. Returns its bytes and the pack."""
     earlier = set(site.packs())
@@ -138,20 +131,6 @@ def fill_a_pack(site: Site, subject: Subject) -> tuple[bytes, Path]:
         subject.write("victim", more, len(data))
         data += more
     return data, new[0]
-
-
-def replace_store(site: Site, source: Path) -> None:
-    site.down()
-    shutil.rmtree(site.data)
-    shutil.copytree(source, site.data)
-    assert site.safius("up", site.path, status=None).returncode in (0, 3)
-
-
-def copy_of_store(site: Site) -> Path:
-    site.down()
-    copy: Path = shutil.copytree(site.data, site.sandbox.new_path("store"))
-    site.up()
-    return copy
 
 
 def test_flipped_bits_spoil_only_their_blocks(site: Site, subject: Subject) -> None:

@@ -134,10 +134,12 @@ Result<Signed> StoreStream::submit(std::string_view signed_request) {
   return Signed::parse(reply.grant());
 }
 
-Result<Receipt> StoreStream::apply(OperationKind kind, const BlockRef& block) {
-  Signed request = sign(next_request(kind, block));
+Result<Receipt> StoreStream::apply(std::vector<Operation> operations) {
+  Request next = next_request({}, {});
+  next.operations = std::move(operations);
+  Signed request = sign(next);
   ASSIGN(Signed grant, submit(request.bytes()));
-  ++count_;
+  count_ = next.next_count();
   return Receipt{std::move(request), std::move(grant)};
 }
 

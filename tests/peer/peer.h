@@ -56,9 +56,13 @@ class StoreStream {
   Signed sign(const Request& request) const;
   Result<Signed> submit(std::string_view signed_request);
   // Makes, signs and submits the next request.
-  Result<Receipt> apply(OperationKind kind, const BlockRef& block);
+  Result<Receipt> apply(OperationKind kind, const BlockRef& block) {
+    return apply({{kind, block}});
+  }
+  Result<Receipt> apply(std::vector<Operation> operations);
 
   Connection& connection() { return connection_; }
+  FilegroupId filegroup() const { return filegroup_; }
   InodeNumber root() const { return root_; }
 
  private:

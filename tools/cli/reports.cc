@@ -1,7 +1,8 @@
 #include "tools/cli/reports.h"
 
 #include "common/text.h"
-#include "tools/cli/report_format.h"
+#include "tools/cli/finding_reports.h"
+#include "tools/people/dates.h"
 
 namespace safius::tools {
 namespace {
@@ -24,7 +25,17 @@ Json storaged_json(const StoragedStatus& storaged) {
                                 {"packs", storaged.packs},
                                 {"pack_bytes", storaged.pack_bytes},
                                 {"capacity_bytes", storaged.capacity_bytes},
-                                {"available_bytes", storaged.available_bytes}});
+                                {"available_bytes", storaged.available_bytes},
+                                {"held_blocks", storaged.held_blocks},
+                                {"held_bytes", storaged.held_bytes},
+                                {"checkpoint_bytes", storaged.checkpoint_bytes},
+                                {"evidence_bytes", storaged.evidence_bytes}});
+}
+
+Json date_or_null(uint64_t seconds) { return seconds == 0 ? Json() : Json(format_date(seconds)); }
+
+std::string date_or_never(uint64_t seconds) {
+  return seconds == 0 ? "never" : format_date(seconds);
 }
 
 Json lhashd_json(const LhashdStatus& lhashd) {
@@ -32,7 +43,15 @@ Json lhashd_json(const LhashdStatus& lhashd) {
                                      {"orphans", lhashd.orphans},
                                      {"grants", lhashd.grants},
                                      {"lock_calls", lhashd.lock_calls},
-                                     {"commits", lhashd.commits}});
+                                     {"commits", lhashd.commits},
+                                     {"signatures", lhashd.signatures},
+                                     {"evidence_bytes", lhashd.evidence_bytes},
+                                     {"sealed_sequence", lhashd.sealed_sequence},
+                                     {"open_findings", lhashd.open_findings},
+                                     {"open_verdicts", lhashd.open_verdicts}});
+  report["last_prune"] = date_or_null(lhashd.last_prune);
+  report["last_audit"] = date_or_null(lhashd.last_audit);
+  report["last_checkpoint"] = date_or_null(lhashd.last_checkpoint);
   Json& fileservers = report["fileservers"] = Json::array();
   for (const FileserverStatus& fileserver : lhashd.fileservers) {
     fileservers.push_back({{"id", fileserver.id},
@@ -53,6 +72,7 @@ std::string status_json(const SiteStatus& status) {
                {"healthy", status.problems.empty()},
                {"storaged", storaged_json(status.storaged)},
                {"lhashd", lhashd_json(status.lhashd)},
+               {"findings", findings_json(status.findings)},
                {"problems", problems}});
 }
 
@@ -80,15 +100,25 @@ std::string status_text(const SiteStatus& status) {
         {"Blocks:", fmt::format("{} ({})", storaged.blocks, format_size(storaged.block_bytes))});
     rows.push_back(
         {"Packs:", fmt::format("{} ({})", storaged.packs, format_size(storaged.pack_bytes))});
+    rows.push_back({"Held:", fmt::format("{} for snapshots and recovery, and {} of checkpoints",
+                                         format_size(storaged.held_bytes),
+                                         format_size(storaged.checkpoint_bytes))});
     rows.push_back({"Free:", fmt::format("{} of {}", format_size(storaged.available_bytes),
                                          format_size(storaged.capacity_bytes))});
   }
   if (!lhashd.error) {
     rows.push_back({"Inodes:", std::to_string(lhashd.inodes)});
+    rows.push_back({"Evidence:", fmt::format("{} signatures ({})", lhashd.signatures,
+                                             format_size(lhashd.evidence_bytes))});
+    rows.push_back({"Last prune:", date_or_never(lhashd.last_prune)});
+    rows.push_back({"Last audit:", date_or_never(lhashd.last_audit)});
+    rows.push_back({"Last checkpoint:", date_or_never(lhashd.last_checkpoint)});
+    rows.push_back({"Open findings:", std::to_string(lhashd.open_findings)});
     rows.push_back({"User:", lhashd.user});
   }
   return table(rows) +
-         (lhashd.fileservers.empty() ? "" : "\n" + fileserver_table(lhashd.fileservers));
+         (lhashd.fileservers.empty() ? "" : "\n" + fileserver_table(lhashd.fileservers)) +
+         findings_text(status.findings);
 }
 
 }  // namespace

@@ -51,7 +51,7 @@ Status run_status(Invocation& call) {
   call.takes_json();
   TRY(call.parse());
   ASSIGN(const Profile profile, call.profile());
-  const SiteStatus status = query_status(system_env(), profile, timeout);
+  const SiteStatus status = examine_site(system_env(), profile, timeout);
   print(render(status, call.json()));
   return status.verdict();
 }

@@ -1,6 +1,7 @@
 #include "common/os/process.h"
 #include "tools/cli/admin_commands.h"
 #include "tools/cli/key_commands.h"
+#include "tools/cli/ledger_commands.h"
 #include "tools/cli/people_commands.h"
 
 int main(int argc, char** argv) {
@@ -8,6 +9,6 @@ int main(int argc, char** argv) {
   safius::tune_allocator();
   return run_program(
       {"safius-admin", SAFIUS_VERSION, "Manages a site's volumes, storage and users.",
-       all_of({admin_commands(), user_commands(), init_commands()})},
+       all_of({admin_commands(), ledger_commands(), user_commands(), init_commands()})},
       begin_program(argc, argv));
 }

@@ -1,8 +1,12 @@
 #include "tools/site/status.h"
 
+#include <algorithm>
+
+#include "common/os/interrupt.h"
 #include "common/wire/lhash.pb.h"
 #include "common/wire/storage.pb.h"
 #include "nbd_volmgr/rollback.h"
+#include "tools/ledger/disputes.h"
 #include "tools/site/server_link.h"
 
 namespace safius::tools {
@@ -76,7 +80,15 @@ class Query {
                       reply.orphans(),
                       reply.grants(),
                       reply.lock_calls(),
-                      reply.commits()};
+                      reply.commits(),
+                      reply.signatures(),
+                      reply.evidence_bytes(),
+                      reply.sealed_sequence(),
+                      reply.last_prune_seconds(),
+                      reply.last_audit_seconds(),
+                      reply.last_checkpoint_seconds(),
+                      reply.open_findings(),
+                      reply.open_verdicts()};
     for (const auto& mount : reply.mounts()) {
       status_.lhashd.fileservers.push_back({mount.id(), mount.user(), mount.label(),
                                             state_of(mount), mount.locks(), mount.last_txid()});
@@ -99,7 +111,11 @@ class Query {
                         reply.packs(),
                         reply.pack_bytes(),
                         reply.capacity_bytes(),
-                        reply.available_bytes()};
+                        reply.available_bytes(),
+                        reply.held_blocks(),
+                        reply.held_bytes(),
+                        reply.checkpoint_bytes(),
+                        reply.evidence_bytes()};
     KnownGrant cited = head;
     if (known_.sequence != 0 && head.sequence > known_.sequence) {
       ASSIGN(cited, fetch_known_link(*link, deadline));
@@ -127,6 +143,53 @@ class Query {
   KnownGrant known_;
 };
 
+InterruptScope give_up_after(Clock& clock, Duration timeout) {
+  return InterruptScope(
+      [&clock, deadline = clock.now() + timeout] { return clock.now() > deadline; });
+}
+
+bool shows_rollback(const SiteStatus& status) {
+  return std::any_of(status.problems.begin(), status.problems.end(),
+                     [](const Error& problem) { return problem.code == Errc::kRolledBack; });
+}
+
+// Whatever comes of these disputes is in the findings afterwards.
+Status open_disputes(const Env& env, const Profile& profile, const SiteStatus& status,
+                     Duration timeout) {
+  const InterruptScope in_time = give_up_after(env.clock, timeout);
+  ASSIGN(const auto lhashd, connect_to_lhashd(env, profile.credentials, profile.lhashd));
+  ASSIGN(const std::vector<Finding> findings, fetch_open_findings(*lhashd));
+  const auto is_about_chain = [](const Finding& finding) { return !finding.block; };
+  if (shows_rollback(status) || std::any_of(findings.begin(), findings.end(), is_about_chain)) {
+    TRY(ask_about(*lhashd, std::nullopt));
+  }
+  for (const Finding& finding : findings) {
+    if (finding.block && finding.proof_bytes == 0) TRY(ask_about(*lhashd, finding.block));
+  }
+  return {};
+}
+
+Result<std::vector<Finding>> list_open_findings(const Env& env, const Profile& profile,
+                                                Duration timeout) {
+  const InterruptScope in_time = give_up_after(env.clock, timeout);
+  ASSIGN(const auto lhashd, connect_to_lhashd(env, profile.credentials, profile.lhashd));
+  return fetch_open_findings(*lhashd);
+}
+
+// `status` is no older than `findings`, so a verdict that they lack has not merely been mended.
+void add_findings(SiteStatus& status, std::vector<Finding> findings) {
+  if (const Status outcome = outcome_of(findings); !outcome) {
+    status.problems.push_back(outcome.error());
+  }
+  const auto is_verdict = [](const Finding& finding) { return finding.proof_bytes > 0; };
+  if (std::cmp_greater(status.lhashd.open_verdicts,
+                       std::count_if(findings.begin(), findings.end(), is_verdict))) {
+    status.problems.push_back(
+        {Errc::kCorrupt, "lhashd has further verdicts, which the administrator can list"});
+  }
+  status.findings = std::move(findings);
+}
+
 }  // namespace
 
 Status SiteStatus::verdict() const {
@@ -142,6 +205,24 @@ Status SiteStatus::verdict() const {
 
 SiteStatus query_status(const Env& env, const Profile& profile, Duration timeout) {
   return Query(env, profile, timeout).run();
+}
+
+SiteStatus examine_site(const Env& env, const Profile& profile, Duration timeout) {
+  SiteStatus status = query_status(env, profile, timeout);
+  if (status.lhashd.error || (status.lhashd.open_findings == 0 && !shows_rollback(status))) {
+    return status;
+  }
+  if (!status.storaged.error) (void)open_disputes(env, profile, status, timeout);
+  Result<std::vector<Finding>> findings = list_open_findings(env, profile, timeout);
+  if (LhashdStatus now = query_lhashd(env, profile, timeout); !now.error) {
+    status.lhashd = std::move(now);
+  }
+  if (!findings) {
+    status.problems.push_back(
+        {Errc::kUnavailable, "lhashd did not list its findings: " + findings.error().message});
+  }
+  add_findings(status, std::move(findings).value_or(std::vector<Finding>()));
+  return status;
 }
 
 LhashdStatus query_lhashd(const Env& env, const Profile& profile, Duration timeout) {

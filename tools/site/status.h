@@ -6,6 +6,7 @@
 #include <vector>
 
 #include "nbd_volmgr/profile.h"
+#include "tools/ledger/findings.h"
 
 namespace safius::tools {
 
@@ -26,6 +27,10 @@ struct StoragedStatus : ServerStatus {
   uint64_t pack_bytes = 0;
   uint64_t capacity_bytes = 0;
   uint64_t available_bytes = 0;
+  uint64_t held_blocks = 0;
+  uint64_t held_bytes = 0;
+  uint64_t checkpoint_bytes = 0;
+  uint64_t evidence_bytes = 0;
 };
 
 struct FileserverStatus {
@@ -44,6 +49,15 @@ struct LhashdStatus : ServerStatus {
   uint64_t grants = 0;
   uint64_t lock_calls = 0;
   uint64_t commits = 0;
+  uint64_t signatures = 0;
+  uint64_t evidence_bytes = 0;
+  uint64_t sealed_sequence = 0;
+  // Seconds since 1970, or 0 for never.
+  uint64_t last_prune = 0;
+  uint64_t last_audit = 0;
+  uint64_t last_checkpoint = 0;
+  uint64_t open_findings = 0;  // also those that the caller may not see
+  uint64_t open_verdicts = 0;
   std::vector<FileserverStatus> fileservers;
 };
 
@@ -51,8 +65,10 @@ struct SiteStatus {
   SiteId site;
   StoragedStatus storaged;
   LhashdStatus lhashd;
-  // kUnavailable for each server with an error, kRolledBack, or kCorrupt for a false grant.
+  // kUnavailable for each server with an error, kRolledBack, or kCorrupt for a false grant or a
+  // finding.
   std::vector<Error> problems;
+  std::vector<Finding> findings;  // the open ones; only from examine_site()
 
   // All the problems as one error, with the code of the gravest.
   Status verdict() const;
@@ -61,6 +77,9 @@ struct SiteStatus {
 // Asks both servers, waiting up to `timeout` for each, and checks storaged's chain against the
 // latest grant that lhashd holds. Changes nothing.
 SiteStatus query_status(const Env& env, const Profile& profile, Duration timeout);
+// The same with the open findings. First it has lhashd judge a rollback that it sees, and judge
+// again what may have passed: findings about the chain, and unanswered challenges.
+SiteStatus examine_site(const Env& env, const Profile& profile, Duration timeout);
 LhashdStatus query_lhashd(const Env& env, const Profile& profile, Duration timeout);
 
 }  // namespace safius::tools

@@ -253,14 +253,18 @@ def crowded_site(trial: Trial, kind: type[SafiusFiles], users: int, filegroups: 
     return site
 
 
+def command_ms(site: Site, program: str, *arguments: object) -> float:
+    # The harness's run() would add a scan of all processes to both sides of a ratio.
+    command = [*BUILT.command(program), *map(str, arguments), "-p", str(site.profile)]
+    started = time.perf_counter()
+    subprocess.run(command, stdout=subprocess.DEVNULL, check=True)
+    return (time.perf_counter() - started) * 1000
+
+
 def people_costs(site: Site) -> dict[str, float]:
     """The milliseconds of each command. It leaves the site's members as they were."""
     def timed(*arguments: object) -> float:
-        # The harness's run() would add a scan of all processes to both sides of the ratio.
-        command = [*BUILT.command("safius"), *map(str, arguments), "-p", str(site.profile)]
-        started = time.perf_counter()
-        subprocess.run(command, stdout=subprocess.DEVNULL, check=True)
-        return (time.perf_counter() - started) * 1000
+        return command_ms(site, "safius", *arguments)
 
     costs = {"mount": timed("mount", site.mnt)}
     site.safius("unmount", site.mnt)
