@@ -3,6 +3,7 @@
 #include <string_view>
 
 #include "common/statements/grant.h"
+#include "common/statements/seal.h"
 
 namespace safius {
 
@@ -17,8 +18,9 @@ struct KnownGrant {
 };
 
 // kRolledBack, saying which grants are missing, unless storaged's chain still has `known`. `head`
-// is the end of that chain, and `cited` its link with the sequence number of `known`.
+// is the end of that chain, and `cited` its link with the sequence number of `known`. Without that
+// link, only a countersigned seal at or past it will do; `sealed` is where the latest one stands.
 Status check_not_rolled_back(const KnownGrant& known, const KnownGrant& head,
-                             const KnownGrant& cited);
+                             const KnownGrant& cited, const Position& sealed);
 
 }  // namespace safius

@@ -121,16 +121,19 @@ Status Compactor::evacuate(const Usage& victim, bool give_way) {
   return pace(give_way);
 }
 
-Result<uint64_t> Compactor::compact_now(uint64_t enough_bytes) {
+std::unique_lock<std::mutex> Compactor::pause() {
   std::unique_lock pace_lock(pace_mutex_);
   ++waiting_callers_;
   hurry_.notify_all();
   pace_lock.unlock();
-  const std::lock_guard lock(work_mutex_);
+  std::unique_lock lock(work_mutex_);
   pace_lock.lock();
   --waiting_callers_;
-  pace_lock.unlock();
+  return lock;
+}
 
+Result<uint64_t> Compactor::compact_now(uint64_t enough_bytes) {
+  const auto paused = pause();
   TRY(log_.check_writable());
   troublesome_.clear();
   ASSIGN(auto packs, survey());

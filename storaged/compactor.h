@@ -23,6 +23,8 @@ class Compactor {
   Status compact_in_background();
   // The bytes in packs that nothing refers to.
   Result<uint64_t> dead_bytes();
+  // Waits for the compaction under way and holds off the next.
+  std::unique_lock<std::mutex> pause();
   // Makes compactions end soon, present and future.
   void stop();
 

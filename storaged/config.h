@@ -7,6 +7,7 @@
 
 #include "common/crypto/identity.h"
 #include "common/os/network.h"
+#include "common/statements/seal.h"
 
 namespace safius::storaged {
 
@@ -21,6 +22,8 @@ struct Config {
   uint64_t pack_bytes = 64 << 20;                      // a small store uses less
   Duration hold_time = std::chrono::minutes(5);        // how long a block may stay unsigned
   Duration upkeep_interval = std::chrono::seconds(1);  // of background compaction and repair
+
+  ServerKeys keys() const { return {site, identity.public_key(), lhashd_key}; }
 };
 
 }  // namespace safius::storaged

@@ -25,10 +25,10 @@ Evacuation::Evacuation(const PackLog::PackInfo& pack, const PackReader& reader, 
 Status Evacuation::run() {
   TRY(keeper_.read([&](Index& index) { return check_known(index); }));
   ASSIGN(remaining_bytes_, live_bytes());
-  TRY(move_links());
+  TRY(move_evidence());
   if (remaining_bytes_ > 0) TRY(move_scanned_blocks());
   if (remaining_bytes_ > 0) {
-    // Either blocks were freed meanwhile, or damage hid their records from the scan.
+    // Either records died meanwhile, or damage hid their records from the scan.
     TRY(update_index(false));
     ASSIGN(remaining_bytes_, live_bytes());
     if (remaining_bytes_ > 0) TRY(move_indexed_blocks());
@@ -71,20 +71,25 @@ Result<uint64_t> Evacuation::live_bytes() {
   return bytes;
 }
 
-Status Evacuation::move_links() {
-  std::vector<Move> links;
-  TRY(keeper_.read([&](Index& index) {
-    links.clear();
-    return index.scan(key_of(Table::kPackLinks, pack_.id), [&](auto key, auto) -> Status {
-      const auto sequence = last_field_of<uint64_t>(key);
-      ASSIGN(const auto row, index.find<LinkRow>(key_of(Table::kLinks, sequence)));
+Status Evacuation::move_evidence() {
+  std::vector<Move> records;
+  const auto list = [&](Index& index) -> Status {
+    records.clear();
+    const auto add = [&](std::string key) -> Status {
+      ASSIGN(const auto row, index.find<RecordRow>(key));
       if (row && row->location.pack == pack_.id) {
-        links.push_back({row->header, row->location, sequence});
+        records.push_back({row->header, row->location, std::move(key)});
       }
       return {};
-    });
-  }));
-  for (const Move& link : links) TRY(copy(link));
+    };
+    TRY(index.scan(key_of(Table::kPackLinks, pack_.id), [&](std::string_view key, auto) {
+      return add(key_of(Table::kLinks, last_field_of<uint64_t>(key)));
+    }));
+    return index.scan(key_of(Table::kBaseParts),
+                      [&](std::string_view key, auto) { return add(std::string(key)); });
+  };
+  TRY(keeper_.read(list));
+  for (const Move& record : records) TRY(copy(record));
   return {};
 }
 
@@ -167,11 +172,14 @@ Status Evacuation::record_moves(Index& index, bool last) {
   Transaction transaction(index);
   TRY(transaction.sync_log(log_, epoch_));
   for (const Move& move : moves_) {
-    if (move.header.kind == RecordKind::kLink) {
-      ASSIGN(auto row, index.find<LinkRow>(key_of(Table::kLinks, move.sequence)));
-      if (row) transaction.move_link(move.sequence, std::move(*row), move.to);
+    // It may have been dropped or replaced since it was copied.
+    if (move.header.kind != RecordKind::kBlock) {
+      ASSIGN(auto row, index.find<RecordRow>(move.key));
+      if (!row || row->location != move.from) continue;
+      transaction.drop_record(move.key, *row);
+      row->location = move.to;
+      transaction.place_record(move.key, *row);
     } else {
-      // It may have been freed or stored again since it was copied.
       ASSIGN(BlockRow* const row, transaction.block(move.header.name));
       if (row->location == move.from) row->location = move.to;
     }

@@ -22,7 +22,7 @@ class Evacuation {
   struct Move {
     RecordHeader header;
     Location from;
-    uint64_t sequence = 0;  // of a link
+    std::string key;  // of its RecordRow; empty for a block
     Location to;
   };
 
@@ -30,7 +30,7 @@ class Evacuation {
   Status check_known(const Index& index) const;
   Status remove_pack();
   Result<uint64_t> live_bytes();
-  Status move_links();
+  Status move_evidence();
   Status move_scanned_blocks();
   Status move_indexed_blocks();
   Status copy(const Move& move);

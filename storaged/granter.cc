@@ -24,6 +24,7 @@ struct Granter::Group {
   uint64_t free_bytes = 0;  // once its links are written
   std::vector<Link> links;
   std::vector<PackPin> pins;
+  std::map<const Binding*, uint64_t> stored_bytes;  // by streams of users with a quota
 };
 
 Granter::Granter(const Config& config, const Sizing& sizing, PackLog& log, IndexKeeper& keeper,
@@ -101,27 +102,30 @@ Result<std::string> Granter::judge(Group& group, const Job& job) {
                 raw(request.user));
   }
   TRY(streams_.check(job.binding, request));
-  ASSIGN(StreamRow last, group.transaction.stream({request.user, request.nonce}));
-  if (request.first_count < last.next_count) {
+  ASSIGN(const auto next_count,
+         read_fact<uint64_t>(group.transaction, fact_key(Fact::kStream, user, request.nonce)));
+  if (request.first_count < next_count) {
+    ASSIGN(StreamRow last, group.transaction.stream({user, request.nonce}));
     if (last.request.starts_with(job.statement.body())) return std::move(last.grant);
     return fail(Errc::kStale, "the request is a replay: it starts at count {}, and {} is next",
-                request.first_count, last.next_count);
+                request.first_count, next_count);
   }
-  if (request.first_count > last.next_count) {
+  if (request.first_count > next_count) {
     return fail(Errc::kInvalid,
                 "the request is out of order: it starts at count {}, and {} is next",
-                request.first_count, last.next_count);
+                request.first_count, next_count);
   }
   TRY(rules_.check_access(request));
   TRY(log_.check_writable());
   TRY(check_room(group, job));
   ASSIGN(Streams::Claim claim, streams_.claim(job.binding, request, group.epoch));
+  TRY(check_quota(group, job));
   TRY(group.transaction.apply(request, claim.locations));
 
   group.free_bytes -= request_cost(job.statement.bytes().size());
   group.pins.insert(group.pins.end(), claim.pins.begin(), claim.pins.end());
   const Link& link = add_link(group, job.statement, std::move(claim.locations));
-  group.transaction.set_last_batch(request, link.receipt);
+  group.transaction.keep(request, link.sequence, link.receipt);
   if (const size_t ignored = group.transaction.ignored_frees(); ignored > 0) {
     log::warning("grant {} ignores {} frees: their inodes have moved where user {} may not write",
                  link.sequence, ignored, raw(user));
@@ -129,7 +133,7 @@ Result<std::string> Granter::judge(Group& group, const Job& job) {
   return std::string(link.receipt.grant.bytes());
 }
 
-// A link is kept for ever, so what it takes of the reserve never comes back.
+// What a link takes of the reserve comes back only after a prune.
 Status Granter::check_room(Group& group, const Job& job) const {
   const uint64_t left = less_or_zero(group.free_bytes, request_cost(job.statement.bytes().size()));
   if (left >= sizing_.reserve_bytes / 2) return {};
@@ -150,6 +154,26 @@ Status Granter::check_room(Group& group, const Job& job) const {
   return fail(Errc::kNoSpace,
               "the store is full, and most of the request frees nothing; delete something, or give "
               "storaged room");
+}
+
+Status Granter::check_quota(Group& group, const Job& job) {
+  const Request& request = job.request;
+  const std::optional<uint64_t> quota = rules_.quota(request.user);
+  if (!quota) return {};
+  uint64_t bytes = 0;
+  for (const auto& [kind, block] : request.operations) {
+    if (kind == OperationKind::kStore) bytes += block.size;
+  }
+  uint64_t& earlier = group.stored_bytes[&job.binding];
+  const uint64_t covered = less_or_zero(streams_.covered_bytes(job.binding), earlier);
+  if (bytes > covered) {
+    ASSIGN(const Amount before,
+           read_fact<Amount>(group.transaction, fact_key(Fact::kUsage, request.user)));
+    ASSIGN(const uint64_t after, group.transaction.used_bytes_after(request));
+    TRY(streams_.overdraw(job.binding, {*quota, before.bytes}, covered, after));
+  }
+  earlier += bytes;
+  return {};
 }
 
 const Link& Granter::add_link(Group& group, const Signed& subject,
@@ -199,6 +223,29 @@ Result<std::string> Granter::earlier_grant(Index& index, uint64_t incarnation,
   return fail(Errc::kStale, "another rule change already has incarnation {}", incarnation);
 }
 
+Result<Receipt> Granter::grant_alone(Index& index, const Subject& subject,
+                                     const Signed& statement) {
+  TRY(log_.check_writable());
+  Group group{Transaction(index), log_.epoch()};
+  TRY(group.transaction.apply(subject));
+  const Link& link = add_link(group, statement, {});
+  group.transaction.keep(subject, link.sequence, link.receipt);
+  TRY(make_durable(group));
+  return link.receipt;
+}
+
+Result<std::string> Granter::grant_order(std::string_view statement) {
+  ASSIGN(const Signed subject, Signed::parse(statement));
+  ASSIGN(const Subject order, Order::verify(config_.site, config_.lhashd_key, subject));
+  std::string grant;
+  TRY(keeper_.write([&](Index& index) -> Status {
+    ASSIGN(const Receipt receipt, grant_alone(index, order, subject));
+    grant = receipt.grant.bytes();
+    return {};
+  }));
+  return grant;
+}
+
 Result<std::string> Granter::grant_rule_change(std::string_view statement) {
   ASSIGN(const Signed subject, Signed::parse(statement));
   ASSIGN(const RuleChange change, RuleChange::verify(config_.site, config_.lhashd_key, subject));
@@ -209,11 +256,7 @@ Result<std::string> Granter::grant_rule_change(std::string_view statement) {
       return {};
     }
     TRY(rules_.check(change));
-    TRY(log_.check_writable());
-    Group group{Transaction(index), log_.epoch()};
-    const Receipt& receipt = add_link(group, subject, {}).receipt;
-    group.transaction.set_rule(change, receipt);
-    TRY(make_durable(group));
+    ASSIGN(const Receipt receipt, grant_alone(index, change, subject));
     rules_.apply(change, receipt);
     grant = receipt.grant.bytes();
     return {};

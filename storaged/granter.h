@@ -23,7 +23,9 @@ class Granter {
   // calls, so `turn` is released only when this one has its place. All that wait share one sync.
   Result<std::string> grant_request(const PublicKey& peer, Binding& binding,
                                     std::string_view statement, Turn& turn);
+  // These two are not held to the floor of the space.
   Result<std::string> grant_rule_change(std::string_view statement);
+  Result<std::string> grant_order(std::string_view statement);
 
  private:
   struct Job;
@@ -33,6 +35,8 @@ class Granter {
   Status grant_all(Index& index, std::span<Job* const> jobs);
   Result<std::string> judge(Group& group, const Job& job);
   Status check_room(Group& group, const Job& job) const;
+  Status check_quota(Group& group, const Job& job);
+  Result<Receipt> grant_alone(Index& index, const Subject& subject, const Signed& statement);
   const Link& add_link(Group& group, const Signed& subject, std::vector<Location> stored) const;
   Status make_durable(Group& group);
   Result<std::string> earlier_grant(Index& index, uint64_t incarnation, const Signed& subject);

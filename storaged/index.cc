@@ -51,15 +51,21 @@ Result<std::optional<std::string>> Index::get(const std::string& key) {
   return value;
 }
 
-Status Index::scan(const std::string& prefix, const Visitor& visit, const std::string& from) {
+Status Index::scan(const std::string& prefix, const Visitor& visit, const std::string& from,
+                   uint64_t most) {
   Status visited;
   const Status scanned =
       database_->scan(prefix, std::max(prefix, from), [&](std::string_view key, auto value) {
         visited = visit(key, value);
-        return visited.has_value();
+        return visited.has_value() && --most > 0;
       });
   if (!scanned) return noted(scanned.error());
   return visited;
+}
+
+Result<uint64_t> Index::used_bytes(UserId user) {
+  ASSIGN(const auto usage, get(key_of_fact(fact_key(Fact::kUsage, user))));
+  return usage ? fact_value<Amount>(*usage).bytes : 0;
 }
 
 Summary Index::summary() const {

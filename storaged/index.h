@@ -31,6 +31,7 @@ class Index {
   // A new index has an incomplete summary.
   static Result<std::unique_ptr<Index>> open(Disk& disk, const std::string& directory,
                                              const Database::Tuning& tuning);
+  // Works on any Database that is closed.
   static Status destroy(Disk& disk, const std::string& directory);
 
   Result<std::optional<std::string>> get(const std::string& key);
@@ -42,8 +43,11 @@ class Index {
     if (!row) return noted(row.error());
     return std::move(*row);
   }
-  // Visits the rows with `prefix` as they were at the start. `visit` may write.
-  Status scan(const std::string& prefix, const Visitor& visit, const std::string& from = {});
+  // Visits the rows with `prefix` as they were at the start, and `most` of them at most, which must
+  // not be 0. `visit` may write.
+  Status scan(const std::string& prefix, const Visitor& visit, const std::string& from = {},
+              uint64_t most = std::numeric_limits<uint64_t>::max());
+  Result<uint64_t> used_bytes(UserId user);
 
   Summary summary() const;
   LiveBytes live_bytes() const;

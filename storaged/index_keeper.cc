@@ -83,6 +83,10 @@ Status IndexKeeper::recover(bool starting) {
   PackLog::Sealed sealed = log_.seal();
   RecoveryInput input{config_, store_, reader_, std::move(sealed.packs), sealed.next_pack};
   Summary known = summary();
+  if (unindexed_head_.sequence > known.sequence) {
+    known.sequence = unindexed_head_.sequence;
+    known.head_grant = unindexed_head_.grant;
+  }
   if (!starting && log_.check_writable()) {
     input.head = {known.sequence, known.head_grant};
     input.last_sequence = known.sequence;
@@ -103,8 +107,7 @@ Status IndexKeeper::recover(bool starting) {
   if (recovered->doubt)
     log::error("{}; until then it only serves loads", recovered->doubt->message);
   const Summary now = summary();
-  log_.resume({now.sequence, now.sequence, now.compactions, false, now.head_grant}, now.position,
-              std::move(recovered->doubt));
+  log_.resume(now.mark(), now.position, std::move(recovered->doubt));
   return {};
 }
 
@@ -149,6 +152,15 @@ Status IndexKeeper::write(const Work& work) {
     if (done || !index_->damaged()) break;
   }
   return done;
+}
+
+Status IndexKeeper::rebuild_after(const std::function<Result<Head>(Index&)>& work) {
+  const std::lock_guard lock(writer_mutex_);
+  TRY(repair());
+  ASSIGN(const Head head, work(*index_));
+  unindexed_head_.raise_to(head);
+  must_rebuild_ = true;
+  return recover(false);
 }
 
 void IndexKeeper::publish() {

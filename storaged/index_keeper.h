@@ -30,6 +30,9 @@ class IndexKeeper {
   Status read(const Work& work);
   // Runs as the only writer of the index, the chain and the rules.
   Status write(const Work& work);
+  // Runs `work` as the writer, and then rebuilds the index. `work` returns a link that it has made
+  // durable, or none. If the rebuild fails, the next call tries it again.
+  Status rebuild_after(const std::function<Result<Head>(Index&)>& work);
   // Waits for the writer and holds off the next.
   std::unique_lock<std::mutex> pause_writes() { return std::unique_lock(writer_mutex_); }
 
@@ -65,6 +68,7 @@ class IndexKeeper {
 
   std::mutex writer_mutex_;
   bool must_rebuild_ = false;
+  Head unindexed_head_;            // from rebuild_after()
   std::shared_mutex index_mutex_;  // replacing the index takes both
   std::unique_ptr<Index> index_;   // null after a failed repair
 

@@ -9,6 +9,28 @@ Result<Row> if_finished(const ByteReader& reader, Row row) {
   return row;
 }
 
+template <typename AnySummary>
+auto counts_of(AnySummary& summary) {
+  return std::array{&summary.compactions,
+                    &summary.last_order,
+                    &summary.block_rows,
+                    &summary.live.blocks,
+                    &summary.live.bytes,
+                    &summary.references,
+                    &summary.held.blocks,
+                    &summary.held.bytes,
+                    &summary.checkpoint_bytes,
+                    &summary.salvaged_blocks,
+                    &summary.links,
+                    &summary.link_bytes,
+                    &summary.sealed,
+                    &summary.base,
+                    &summary.sealed_link_bytes,
+                    &summary.base_fact_bytes,
+                    &summary.base_receipt_bytes,
+                    &summary.lost_through};
+}
+
 }  // namespace
 
 std::string BlockRow::encode() const {
@@ -27,17 +49,17 @@ Result<BlockRow> BlockRow::decode(std::string_view value) {
   return if_finished(reader, std::move(row));
 }
 
-std::string LinkRow::encode() const {
+std::string RecordRow::encode() const {
   ByteWriter writer;
   location.write_to(writer);
-  return writer.put(header.size).put(header.name).put_sized(grant).take();
+  return writer.put(header.kind).put(header.size).put(header.name).put_sized(grant).take();
 }
 
-Result<LinkRow> LinkRow::decode(std::string_view value) {
+Result<RecordRow> RecordRow::decode(std::string_view value) {
   ByteReader reader(value);
-  LinkRow row{Location::read_from(reader),
-              {RecordKind::kLink, reader.get<uint32_t>(), reader.get<Address>()},
-              std::string(reader.get_sized())};
+  RecordRow row{Location::read_from(reader),
+                {reader.get<RecordKind>(), reader.get<uint32_t>(), reader.get<Address>()},
+                std::string(reader.get_sized())};
   return if_finished(reader, std::move(row));
 }
 
@@ -52,13 +74,13 @@ Result<PackRow> PackRow::decode(std::string_view value) {
 }
 
 std::string StreamRow::encode() const {
-  ByteWriter writer(16 + request.size() + grant.size());
-  return writer.put(next_count).put_sized(request).put_sized(grant).take();
+  ByteWriter writer(24 + request.size() + grant.size());
+  return writer.put(sequence).put(next_count).put_sized(request).put_sized(grant).take();
 }
 
 Result<StreamRow> StreamRow::decode(std::string_view value) {
   ByteReader reader(value);
-  StreamRow row{reader.get<uint64_t>(), std::string(reader.get_sized()),
+  StreamRow row{reader.get<uint64_t>(), reader.get<uint64_t>(), std::string(reader.get_sized()),
                 std::string(reader.get_sized())};
   return if_finished(reader, std::move(row));
 }
@@ -68,8 +90,8 @@ std::string Summary::encode() const {
   writer.put(kFormatVersion).put(uint8_t{complete});
   position.write_to(writer);
   writer.put(sequence).put_sized(head_grant).put(head_digest);
-  writer.put(blocks).put(block_bytes).put(references).put(salvaged_blocks).put(compactions);
-  return writer.take();
+  for (const uint64_t* count : counts_of(*this)) writer.put(*count);
+  return writer.put_sized(seal).put(uint8_t{wants_base}).put(uint8_t{lacks_base}).take();
 }
 
 Result<Summary> Summary::decode(std::string_view value) {
@@ -83,10 +105,10 @@ Result<Summary> Summary::decode(std::string_view value) {
   summary.sequence = reader.get<uint64_t>();
   summary.head_grant = reader.get_sized();
   summary.head_digest = reader.get<Digest>();
-  for (uint64_t* count : {&summary.blocks, &summary.block_bytes, &summary.references,
-                          &summary.salvaged_blocks, &summary.compactions}) {
-    *count = reader.get<uint64_t>();
-  }
+  for (uint64_t* count : counts_of(summary)) *count = reader.get<uint64_t>();
+  summary.seal = reader.get_sized();
+  summary.wants_base = reader.get<uint8_t>() != 0;
+  summary.lacks_base = reader.get<uint8_t>() != 0;
   return if_finished(reader, std::move(summary));
 }
 

@@ -70,7 +70,21 @@ void Loader::read_whole(Loaded& loaded) {
   }
 }
 
-Status Loader::read_chunks(Loaded& loaded, ChunkRange chunks) {
+// The address vouches for the digests, so sound bytes can make up for damaged ones.
+void Loader::mend_digests(const Block& block, const Address& address, MutableBytes digests) {
+  const std::span stored(reinterpret_cast<Digest*>(digests.data()), chunk_count(block.size));
+  if (address_of(site_, block.size, stored) == address) return;
+  Buffer whole(block.size);
+  const Result<size_t> got =
+      store_.read(block.location.pack, end_of(block) - block.size, whole.span());
+  if (got.value_or(0) != block.size) return;
+  const ByteView bytes = whole.view();
+  const std::vector<Digest> fresh = digest_chunks({&bytes, 1});
+  if (address_of(site_, block.size, fresh) != address) return;
+  std::copy(fresh.begin(), fresh.end(), stored.begin());
+}
+
+Status Loader::read_chunks(Loaded& loaded, const Address& address, ChunkRange chunks) {
   Block& block = loaded.blocks.front();
   if (block.size == 0) return {};
   if (uint64_t{chunks.first} + chunks.count > chunk_count(block.size)) {
@@ -88,6 +102,7 @@ Status Loader::read_chunks(Loaded& loaded, ChunkRange chunks) {
   if (skipped == 0 ? read(0, buffer.span())
                    : read(0, buffer.span().first(digests)) &&
                          read(digests + skipped, buffer.span().subspan(digests))) {
+    mend_digests(block, address, buffer.span().first(digests));
     block.bytes = buffer.view();
   }
   return {};
@@ -111,7 +126,7 @@ Result<Loader::Loaded> Loader::load(std::span<const Address> addresses, ChunkRan
     if (chunks.count == 0) {
       read_whole(loaded);
     } else {
-      TRY(read_chunks(loaded, chunks));
+      TRY(read_chunks(loaded, addresses.front(), chunks));
     }
     const auto lost = std::find_if(loaded.blocks.begin(), loaded.blocks.end(), is_lost);
     if (lost == loaded.blocks.end()) return loaded;

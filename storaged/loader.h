@@ -9,7 +9,7 @@
 
 namespace safius::storaged {
 
-// Reads blocks for a reply. It checks nothing: the client must do that anyway. Thread-safe.
+// Reads blocks for a reply. The client must check them. Thread-safe.
 class Loader {
  public:
   struct ChunkRange {
@@ -26,7 +26,8 @@ class Loader {
     std::vector<Buffer> buffers;
   };
 
-  Loader(PackStore& store, IndexKeeper& keeper) : store_(store), keeper_(keeper) {}
+  Loader(const SiteId& site, PackStore& store, IndexKeeper& keeper)
+      : site_(site), store_(store), keeper_(keeper) {}
 
   // Releases `turn` unless the load is so small that waking another thread would cost more.
   Result<Loaded> load(std::span<const Address> addresses, ChunkRange chunks, Turn& turn);
@@ -35,8 +36,10 @@ class Loader {
   Result<std::vector<Block>> locate(std::span<const Address> addresses);
   void read_whole(Loaded& loaded);
   bool read_run(Loaded& loaded, std::span<Block* const> run, uint64_t end);
-  Status read_chunks(Loaded& loaded, ChunkRange chunks);
+  Status read_chunks(Loaded& loaded, const Address& address, ChunkRange chunks);
+  void mend_digests(const Block& block, const Address& address, MutableBytes digests);
 
+  const SiteId site_;
   PackStore& store_;
   IndexKeeper& keeper_;
 };

@@ -13,6 +13,7 @@ bool is_plausible(const RecordHeader& header) {
     case RecordKind::kBlock:
       return header.size > 0 && header.size <= kMaxBlockBytes;
     case RecordKind::kLink:
+    case RecordKind::kBasePart:
       return header.size <= kMaxStoragePayloadBytes;
     case RecordKind::kMark:
       return header.size >= Mark::kLeastBytes && header.size <= Mark::kMostBytes;
@@ -47,13 +48,14 @@ Result<Link> Link::decode(ByteView body) {
 
 std::string Mark::encode() const {
   ByteWriter writer(kLeastBytes + head_grant.size());
-  writer.put(durable).put(appended).put(compactions).put(uint8_t{stopped});
+  writer.put(durable).put(appended).put(compactions).put(base).put(uint8_t{stopped});
   return writer.append(head_grant).take();
 }
 
 Mark Mark::decode(ByteView body) {
   ByteReader reader(body);
-  return {reader.get<uint64_t>(), reader.get<uint64_t>(), reader.get<uint64_t>(),
+  return {reader.get<uint64_t>(),     reader.get<uint64_t>(),
+          reader.get<uint64_t>(),     reader.get<uint64_t>(),
           reader.get<uint8_t>() != 0, std::string(chars_of(reader.take(reader.remaining())))};
 }
 

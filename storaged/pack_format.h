@@ -32,7 +32,7 @@ struct Location {
   friend auto operator<=>(const Location&, const Location&) = default;
 };
 
-enum class RecordKind : uint8_t { kBlock = 1, kLink = 2, kMark = 3 };
+enum class RecordKind : uint8_t { kBlock = 1, kLink = 2, kMark = 3, kBasePart = 4 };
 
 constexpr uint64_t digest_bytes(uint32_t block_bytes) {
   return chunk_count(block_bytes) * Digest::kSize;
@@ -46,7 +46,7 @@ struct RecordHeader {
   uint32_t size = 0;  // of a block, without its digests; of the body otherwise
   Address name;       // a block's address; SHA-256 of the body otherwise
 
-  // For a link or a mark.
+  // For any record but a block.
   static RecordHeader covering(RecordKind kind, ByteView body);
   uint64_t record_bytes() const {
     return kind == RecordKind::kBlock ? block_record_bytes(size) : kRecordHeaderBytes + size;
@@ -66,12 +66,13 @@ struct Link {
 
 // What the writer knew at one point of the log.
 struct Mark {
-  static constexpr size_t kLeastBytes = 25;
+  static constexpr size_t kLeastBytes = 33;
   static constexpr size_t kMostBytes = 512;
 
   uint64_t durable = 0;      // links up to here were synced with their blocks
   uint64_t appended = 0;     // earlier records of links past here were given up
   uint64_t compactions = 0;  // an index that counts fewer is out of date
+  uint64_t base = 0;         // links up to here have given way to a base
   bool stopped = false;      // no block before this mark still waits for its link
   std::string head_grant;    // of link `durable`, so that the chain goes on if that link is lost
 

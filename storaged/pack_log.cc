@@ -214,6 +214,12 @@ Status PackLog::count_compactions(uint64_t compactions) {
   return write_mark(lock, false);
 }
 
+Status PackLog::note_base(uint64_t sequence) {
+  Lock lock(mutex_);
+  mark_.base = sequence;
+  return write_mark(lock, false);
+}
+
 void PackLog::roll() {
   const Lock lock(mutex_);
   current_.reset();

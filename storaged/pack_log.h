@@ -60,6 +60,8 @@ class PackLog {
   Result<Location> sync(uint64_t epoch);
   // Notes in the log how many packs have been compacted. Not durable before the next sync.
   Status count_compactions(uint64_t compactions);
+  // The same for the sequence number of the base.
+  Status note_base(uint64_t sequence);
   // Ends the current pack.
   void roll();
   // Ends the current pack, waits for the appends under way, and syncs them or gives them up.

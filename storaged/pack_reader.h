@@ -33,7 +33,7 @@ class PackReader {
 
   // The `size` bytes after a record's header, unchecked.
   Result<std::optional<Buffer>> body_at(Location at, size_t size) const;
-  // The body of a link or a mark, if it matches `header`.
+  // The body of any record but a block, if it matches `header`.
   Result<std::optional<Buffer>> checked_body(const RecordHeader& header, Location at) const;
   // Whether a block record's digests and bytes both give `address`.
   Result<bool> holds_block(const SiteId& site, Location at, const Address& address,

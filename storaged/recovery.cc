@@ -3,14 +3,15 @@
 #include <algorithm>
 #include <set>
 
-#include "common/ledger/rules.h"
 #include "common/log.h"
-#include "storaged/transaction.h"
+#include "storaged/base.h"
 
 namespace safius::storaged {
 namespace {
 
 constexpr size_t kRowsPerWrite = 8192;
+// What was granted stands, even if the links that made it legal are lost.
+const LedgerScope kAsGranted{.is_lenient = true};
 
 class Recovery {
  public:
@@ -30,6 +31,10 @@ class Recovery {
     if (!rebuilding_ && mark_.compactions > summary().compactions) {
       return fail(Errc::kCorrupt, "the index is older than the last compaction");
     }
+    if (!rebuilding_ && bases_.outdate(summary().base)) {
+      return fail(Errc::kCorrupt, "the index is older than the base");
+    }
+    if (rebuilding_) TRY(start_from(bases_.choose()));
     TRY(apply_links());
     Doubt doubt = judge_head();
     if (rebuilding_) {
@@ -123,9 +128,13 @@ class Recovery {
     if (!body) return {};
     if (header.kind == RecordKind::kMark) return note_mark(Mark::decode(body->view()));
     const auto sequence = ByteReader(body->view()).get<uint64_t>();
+    if (header.kind == RecordKind::kBasePart) {
+      if (sequence <= input_.last_sequence) bases_.note_part(body->view(), header, at);
+      return {};
+    }
     if (sequence <= summary().sequence || sequence > input_.last_sequence) return {};
     last_candidate_ = std::max(last_candidate_, sequence);
-    transaction_.set(key_of(Table::kCandidates, sequence), LinkRow{at, header}.encode());
+    transaction_.set(key_of(Table::kCandidates, sequence), RecordRow{at, header}.encode());
     return write_if_large();
   }
 
@@ -135,6 +144,7 @@ class Recovery {
     if (mark_.durable <= input_.last_sequence) {
       const Head marked{mark_.durable, mark_.head_grant};
       head_.raise_to(marked);
+      bases_.note_mark(mark_);
       if (rebuilding_) keep_grant(marked);
     }
     if (last_candidate_ > mark_.appended) TRY(drop_candidates_after(mark_.appended));
@@ -144,7 +154,7 @@ class Recovery {
   // Clients cite grants. If the link turns up, its row replaces this one.
   void keep_grant(const Head& head) {
     if (head.grant.empty()) return;
-    transaction_.set(key_of(Table::kLinks, head.sequence), LinkRow{{}, {}, head.grant}.encode());
+    transaction_.set(key_of(Table::kLinks, head.sequence), RecordRow{{}, {}, head.grant}.encode());
   }
 
   Status drop_candidates_after(uint64_t sequence) {
@@ -157,12 +167,37 @@ class Recovery {
     return index_.scan(key_of(Table::kCandidates), drop, key_of(Table::kCandidates, sequence + 1));
   }
 
+  Status start_from(const Base& base) {
+    if (base.sequence == 0) return {};
+    // The marks have left grants of links that the base stands in for.
+    TRY(index_.scan(key_of(Table::kLinks), [&](std::string_view key, std::string_view) {
+      if (last_field_of<uint64_t>(key) <= base.sequence)
+        transaction_.set(std::string(key), std::nullopt);
+      return write_if_large();
+    }));
+    ASSIGN(const bool whole, load_base(config_.keys(), reader_, base, transaction_,
+                                       [&] { return write_if_large(); }));
+    summary().sequence = base.sequence;
+    head_.raise_to({base.sequence, base.end ? base.end->grant : ""});
+    if (head_.sequence == base.sequence && !head_.grant.empty()) TRY(adopt_head());
+    if (whole) {
+      first_unsettled_ = base.end->first_unsettled;
+      return {};
+    }
+    log::error("the base at grant {} is damaged; every block in the packs is kept", base.sequence);
+    summary().lost_through = base.sequence;
+    summary().lacks_base = true;
+    return {};
+  }
+
+  bool links_lost() { return summary().lost_through != 0; }
+
   Status apply_links() {
     const auto apply = [&](std::string_view key, std::string_view value) -> Status {
       transaction_.set(std::string(key), std::nullopt);
       const auto sequence = last_field_of<uint64_t>(key);
-      ASSIGN(const LinkRow row, LinkRow::decode(value));
-      if (!torn_) {
+      ASSIGN(const RecordRow row, RecordRow::decode(value));
+      if (!torn_ && sequence > summary().base) {
         if (sequence > head_.sequence) TRY(reach_head());
         ASSIGN(const bool applied, apply_link(row));
         torn_ = !applied && sequence > head_.sequence;
@@ -180,11 +215,15 @@ class Recovery {
     if (head_.sequence <= summary().sequence) return {};
     TRY(note_loss_up_to(head_.sequence));
     if (head_.grant.empty()) return {};
+    keep_grant(head_);
+    return adopt_head();
+  }
+
+  Status adopt_head() {
     ASSIGN(const Signed grant, Signed::parse(head_.grant));
     summary().sequence = head_.sequence;
     summary().head_grant = head_.grant;
     summary().head_digest = grant.digest();
-    keep_grant(head_);
     return {};
   }
 
@@ -194,26 +233,28 @@ class Recovery {
     if (!rebuilding_) return fail(Errc::kCorrupt, "link {} is not in the index or the log", first);
     log::error("links {} to {} of the chain are lost; every block in the packs is kept", first,
                sequence);
-    links_lost_ = true;
+    summary().lost_through = sequence;
     return {};
   }
 
-  Result<bool> apply_link(const LinkRow& row) {
+  Result<bool> apply_link(const RecordRow& row) {
     ASSIGN(const auto body, reader_.checked_body(row.header, row.location));
     if (!body) return false;
     ASSIGN(const Link link, Link::decode(body->view()));
     ASSIGN(const Grant grant, link.receipt.verify(config_.site, config_.identity.public_key()));
-    std::optional<Request> request;
-    if (ByteReader(link.receipt.subject.body()).get<Kind>() == Kind::kRequest) {
-      ASSIGN(request, Request::verify(config_.site, link.receipt.subject));
-    }
+    const Result<Subject> subject =
+        verify_subject(config_.site, config_.lhashd_key, link.receipt.subject);
+    if (!subject) return fail(subject.error(), "the chain does not match lhashd-key");
+    const auto* const request = std::get_if<Request>(&*subject);
     if (link.sequence > head_.sequence) {
       if (grant.previous != summary().head_digest) return false;
       ASSIGN(const bool whole, request ? blocks_are_whole(*request, link) : true);
       if (!whole) return false;
     }
     TRY(note_loss_up_to(link.sequence - 1));
-    TRY(request ? apply_request(*request, link) : apply_rule_change(link));
+    TRY(request ? transaction_.apply(*request, link.stored, kAsGranted)
+                : transaction_.apply(*subject, kAsGranted));
+    transaction_.keep(*subject, link.sequence, link.receipt);
     transaction_.add_link(link, row.header, row.location);
     return true;
   }
@@ -228,21 +269,6 @@ class Recovery {
       if (!whole) return false;
     }
     return true;
-  }
-
-  Status apply_request(const Request& request, const Link& link) {
-    transaction_.set_last_batch(request, link.receipt);
-    Status applied = transaction_.apply(request, link.stored);
-    // Lost frees can leave a block with too many references. The request's blocks are salvaged.
-    if (!applied && links_lost_ && applied.error().code == Errc::kLimit) return {};
-    return applied;
-  }
-
-  Status apply_rule_change(const Link& link) {
-    const auto change = RuleChange::verify(config_.site, config_.lhashd_key, link.receipt.subject);
-    if (!change) return fail(change.error(), "the chain does not match lhashd-key");
-    transaction_.set_rule(*change, link.receipt);
-    return {};
   }
 
   // A link says where its blocks first were. Compaction may have moved them since.
@@ -266,7 +292,8 @@ class Recovery {
     ASSIGN(BlockRow* const row, transaction_.block(header.name));
     if (row->size() == 0) {
       // Without a clean stop, the log may have lost its last links and left no sign of it.
-      if (links_lost_ || (!known && !mark_.stopped)) *row = {at, {}, header.size};
+      const bool may_be_granted = !known && !mark_.stopped && at.pack >= first_unsettled_;
+      if (links_lost() || may_be_granted) *row = {at, {}, header.size};
       return {};
     }
     // Of two copies, one may be torn.
@@ -295,7 +322,8 @@ class Recovery {
   Head head_;
   Mark mark_;  // the last one so far
   uint64_t last_candidate_ = 0;
-  bool links_lost_ = false;
+  BaseFinder bases_;
+  PackId first_unsettled_ = 0;
   bool torn_ = false;  // a link past the head was given up
   std::set<PackId> unreadable_;
   bool unreadable_since_mark_ = false;

@@ -40,7 +40,8 @@ struct RecoveryInput {
 // can do that.
 Result<Doubt> replay(const RecoveryInput& input, Index& index);
 
-// Fills an empty index from all the packs. Until it returns, the index is incomplete.
+// Fills an empty index from the last base and the links after it, and finds the blocks in all the
+// packs. Until it returns, the index is incomplete.
 Result<Doubt> rebuild(const RecoveryInput& input, Index& index);
 
 // kCorrupt if the packs hold what a replayed index has not seen: a pack was put back, has grown, or

@@ -22,8 +22,11 @@ Result<std::unique_ptr<Server>> Server::start(const Env& env, const Config& conf
   return std::unique_ptr<Server>(new Server(std::move(impl)));
 }
 
-// Ending the connections waits for their calls, and a COMPACT could be a long one.
-Server::~Server() { impl_->store->compactor.stop(); }
+// Ending the connections waits for their calls, and a COMPACT or a SEAL could be a long one.
+Server::~Server() {
+  impl_->store->compactor.stop();
+  impl_->store->sealer.stop();
+}
 
 std::vector<Endpoint> Server::endpoints() const { return impl_->rpc->endpoints(); }
 

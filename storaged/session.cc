@@ -7,6 +7,7 @@
 #include "common/wire/key_connections.h"
 #include "common/wire/refusal_log.h"
 #include "common/wire/storage.pb.h"
+#include "storaged/ledger_calls.h"
 
 namespace safius::storaged {
 namespace {
@@ -20,6 +21,7 @@ Status admit_key(const Store& store, const PublicKey& key) {
 }
 
 std::string_view name_of(uint16_t method) {
+  if (is_ledger_call(method)) return name_of_ledger_call(method);
   if (!storage::Method_IsValid(method)) return "a call";
   return storage::Method_Name(static_cast<storage::Method>(method));
 }
@@ -88,6 +90,7 @@ class Session final : public ServerSession {
     if (frame.kind != FrameKind::kCall) return fail(Errc::kInvalid, "storaged takes no notices");
     // A key can expire or be revoked while its connection lasts.
     TRY(admit_key(store_, link_->key()));
+    if (is_ledger_call(frame.method)) return answer_ledger_call(store_, *link_, frame, turn);
     switch (frame.method) {
       case storage::OPEN_STREAM:
         return run(&Session::open_stream, frame, turn);
@@ -138,7 +141,7 @@ class Session final : public ServerSession {
     }
     storage::OpenStreamReply reply;
     TRY(store_.keeper.read([&](Index& index) -> Status {
-      ASSIGN(auto cited, index.find<LinkRow>(key_of(Table::kLinks, call.cited_sequence())));
+      ASSIGN(auto cited, index.find<RecordRow>(key_of(Table::kLinks, call.cited_sequence())));
       ASSIGN(auto last, index.find<StreamRow>(id.key()));
       if (cited) reply.set_cited_grant(std::move(cited->grant));
       if (last) {
@@ -149,7 +152,11 @@ class Session final : public ServerSession {
     }));
     // The index's own head can be ahead of the one that loads report, which would look like a
     // rollback.
-    reply.set_head_grant(store_.keeper.summary().head_grant);
+    Summary summary = store_.keeper.summary();
+    if (call.cited_sequence() == summary.sequence) reply.set_cited_grant(summary.head_grant);
+    reply.set_head_grant(std::move(summary.head_grant));
+    // It is read last, so it covers whatever was found to be gone.
+    reply.set_seal(std::move(summary.seal));
     return answer(frame, reply);
   }
 
@@ -204,8 +211,11 @@ class Session final : public ServerSession {
         *reply.mutable_grant(),
         store_.granter.grant_request(link_->key(), *binding, chars_of(frame.payload.view()), turn));
     // Nothing may keep a grant from its owner now.
-    reply.set_allowance_bytes(
-        store_.streams.renew_allowance(*binding, call.wanted_bytes()).value_or(0));
+    const Streams::Allowance allowance =
+        store_.streams.renew_allowance(*binding, call.wanted_bytes())
+            .value_or(Streams::Allowance());
+    reply.set_allowance_bytes(allowance.bytes);
+    reply.set_is_limited_by_quota(allowance.is_limited_by_quota);
     return answer(frame, reply);
   }
 
@@ -233,15 +243,17 @@ class Session final : public ServerSession {
 
   Status space(const storage::SpaceCall& call, const Frame& frame, Turn& turn) {
     ASSIGN(const auto binding, stream());
-    ASSIGN(uint64_t allowance, store_.streams.renew_allowance(*binding, call.wanted_bytes()));
-    if (call.reclaim() && allowance < call.wanted_bytes()) {
+    ASSIGN(auto allowance, store_.streams.renew_allowance(*binding, call.wanted_bytes()));
+    if (call.reclaim() && allowance.bytes < call.wanted_bytes() && !allowance.is_limited_by_quota) {
       turn.release();
       // A stream gets a quarter of the room, and the reserve may need filling first.
       reclaim(4 * std::min(call.wanted_bytes(), kGiB) + store_.sizing.reserve_bytes);
       ASSIGN(allowance, store_.streams.renew_allowance(*binding, call.wanted_bytes()));
     }
     storage::SpaceReply reply;
-    reply.set_allowance_bytes(allowance);
+    reply.set_allowance_bytes(allowance.bytes);
+    reply.set_is_limited_by_quota(allowance.is_limited_by_quota);
+    reply.set_held_bytes(store_.keeper.summary().held.bytes);
     return answer(frame, reply);
   }
 
@@ -261,8 +273,8 @@ class Session final : public ServerSession {
     storage::StatusReply reply;
     reply.set_head_grant(summary.head_grant);
     reply.set_rules_incarnation(store_.rules.incarnation());
-    reply.set_blocks(summary.blocks);
-    reply.set_block_bytes(summary.block_bytes);
+    reply.set_blocks(summary.live.blocks);
+    reply.set_block_bytes(summary.live.bytes);
     reply.set_references(summary.references);
     reply.set_packs(store_.log.packs().size());
     reply.set_pack_bytes(store_.log.total_bytes());
@@ -270,7 +282,26 @@ class Session final : public ServerSession {
     const uint64_t cap = store_.config.capacity_bytes;
     reply.set_capacity_bytes(cap == 0 ? reachable : std::min(cap, reachable));
     reply.set_available_bytes(less_or_zero(free + dead, store_.sizing.reserve_bytes));
+    reply.set_held_blocks(summary.held.blocks);
+    reply.set_held_bytes(summary.held.bytes);
+    reply.set_checkpoint_bytes(summary.checkpoint_bytes);
+    reply.set_evidence_bytes(summary.link_bytes);
+    reply.set_is_short_of_space(store_.streams.is_short_of_space(free));
+    if (const Result<UserId> user = store_.rules.user_of(link_->key())) {
+      TRY(describe_user(*user, reply));
+    }
     return answer(frame, reply);
+  }
+
+  Status describe_user(UserId user, storage::StatusReply& reply) {
+    const std::optional<uint64_t> quota = store_.rules.quota(user);
+    reply.set_has_quota(quota.has_value());
+    reply.set_quota_bytes(quota.value_or(0));
+    return store_.keeper.read([&](Index& index) -> Status {
+      ASSIGN(const uint64_t used, index.used_bytes(user));
+      reply.set_used_bytes(used);
+      return {};
+    });
   }
 
   Status compact(const storage::CompactCall&, const Frame& frame, Turn& turn) {
@@ -279,7 +310,7 @@ class Session final : public ServerSession {
     ASSIGN(const uint64_t returned,
            store_.compactor.compact_now(std::numeric_limits<uint64_t>::max()));
     // Rewriting the index takes time in proportion to it, so only when much may have left it.
-    if (returned > store_.keeper.summary().block_bytes / 4) {
+    if (returned > store_.keeper.summary().live.bytes / 4) {
       TRY(store_.keeper.read([](Index& index) {
         index.compact();
         return Status();

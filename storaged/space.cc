@@ -3,15 +3,15 @@
 namespace safius::storaged {
 namespace {
 
-constexpr uint64_t kIndexBytesPerBlock = 80;
+constexpr uint64_t kIndexBytesPerBlock = 150;  // with its row in the sealed ledger
 constexpr uint64_t kIndexBytesPerLink = 300;
 
 }  // namespace
 
 uint64_t Space::used_bytes() const {
   const Summary summary = keeper_.summary();
-  return log_.total_bytes() + summary.blocks * kIndexBytesPerBlock +
-         summary.sequence * kIndexBytesPerLink;
+  return log_.total_bytes() + summary.block_rows * kIndexBytesPerBlock +
+         summary.links * kIndexBytesPerLink;
 }
 
 uint64_t Space::excess_bytes() const {

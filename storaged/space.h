@@ -19,7 +19,7 @@ class Space {
   Space(uint64_t capacity_bytes, PackStore& store, const PackLog& log, const IndexKeeper& keeper)
       : capacity_bytes_(capacity_bytes), store_(store), log_(log), keeper_(keeper) {}
 
-  // The packs, and an estimate for the index.
+  // The packs, and an estimate for the index and the sealed ledger.
   uint64_t used_bytes() const;
   // By how much that is past the configured capacity.
   uint64_t excess_bytes() const;

@@ -36,6 +36,10 @@ Result<std::unique_ptr<Store>> Store::open(const Env& env, const Config& config)
   std::unique_ptr<Store> store(new Store(env, config, std::move(lock_file), std::move(packs),
                                          Sizing::of(config, disk.total_bytes), pack_sizes));
   TRY(store->keeper.start());
+  // Loads and grants need neither of these.
+  for (const Status& started : {store->restarter.drop_offer(), store->sealer.start()}) {
+    if (!started) log::warning("{}", started.error().message);
+  }
   store->upkeep_ = std::thread(&Store::keep_up, store.get());
   return store;
 }

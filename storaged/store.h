@@ -8,6 +8,7 @@
 #include "storaged/compactor.h"
 #include "storaged/granter.h"
 #include "storaged/loader.h"
+#include "storaged/restarter.h"
 
 namespace safius::storaged {
 
@@ -30,10 +31,13 @@ class Store {
   RuleBook rules{env, config};
   IndexKeeper keeper{env.disk, config, sizing, *packs, reader, log, rules};
   const Space space{config.capacity_bytes, *packs, log, keeper};
-  Streams streams{env.clock, config.hold_time, sizing, space};
+  Streams streams{env.clock, config.hold_time, sizing, space, rules, keeper};
   Granter granter{config, sizing, log, keeper, rules, space, streams};
-  Loader loader{*packs, keeper};
+  Loader loader{config.site, *packs, keeper};
   Compactor compactor{env.clock, sizing, reader, log, keeper, space, streams};
+  Rebaser rebaser{env.random, sizing, log, keeper, rules, space, streams};
+  Sealer sealer{env.disk, config, reader, keeper, rebaser};
+  Restarter restarter{env, config, sizing, log, keeper, rules, streams, compactor, sealer};
 
  private:
   Store(const Env& its_env, Config its_config, std::unique_ptr<File> its_lock,

@@ -10,6 +10,8 @@ namespace {
 // As much as deleting needs at a time. A stream that holds no more may go deeper into the reserve.
 constexpr uint64_t kSmallHoldingBytes = 256 * kKiB;
 constexpr uint64_t kUsefulAllowanceBytes = 4 * kMiB;
+// Enough for the largest block. Of more than this, a quota gives one stream half.
+constexpr uint64_t kUndividedQuotaBytes = 2 * kMiB;
 
 struct HeldBlock {
   Location location;
@@ -26,6 +28,7 @@ struct Binding {
   bool fenced = false;
   uint64_t connection = 0;
   uint64_t promised_bytes = 0;  // the part of the allowance that is not yet written
+  uint64_t covered_bytes = 0;   // the allowance, or what is unspent of a larger one before it
   std::unordered_map<Address, HeldBlock> held;
   uint64_t held_cost = 0;
   uint64_t epoch = 0;  // of all the held blocks
@@ -37,12 +40,15 @@ struct Binding {
   }
 };
 
-Streams::Streams(Clock& clock, Duration hold_time, const Sizing& sizing, const Space& space)
+Streams::Streams(Clock& clock, Duration hold_time, const Sizing& sizing, const Space& space,
+                 const RuleBook& rules, IndexKeeper& keeper)
     : clock_(clock),
       hold_time_(hold_time),
       reserve_bytes_(sizing.reserve_bytes),
       floor_bytes_(sizing.floor_bytes),
-      space_(space) {}
+      space_(space),
+      rules_(rules),
+      keeper_(keeper) {}
 
 Result<std::shared_ptr<Binding>> Streams::open(const StreamId& id, uint64_t connection) {
   const std::lock_guard lock(mutex_);
@@ -63,6 +69,17 @@ void Streams::close(Binding& binding) {
   if (binding.fenced) return;
   fence(binding);
   bindings_.erase(binding.id);
+}
+
+void Streams::close_all() {
+  const std::lock_guard lock(mutex_);
+  for (const auto& [id, binding] : bindings_) fence(*binding);
+  bindings_.clear();
+}
+
+bool Streams::is_open(const StreamId& id) const {
+  const std::lock_guard lock(mutex_);
+  return bindings_.contains(id);
 }
 
 void Streams::fence(Binding& binding) {
@@ -95,7 +112,57 @@ Status Streams::check_limits(const Binding& binding, size_t count, uint64_t cost
   return {};
 }
 
+Result<std::optional<Streams::Reading>> Streams::read_charge(const Binding& binding) {
+  std::unique_lock lock(mutex_);
+  const UserId user = binding.id.user;
+  Reading reading{{}, accounts_[user].granted_bytes};
+  lock.unlock();
+  const std::optional<uint64_t> quota = rules_.quota(user);
+  if (!quota) return std::nullopt;
+  reading.charge.quota_bytes = *quota;
+  TRY(keeper_.read([&](Index& index) -> Status {
+    ASSIGN(reading.charge.used_bytes, index.used_bytes(user));
+    return {};
+  }));
+  return reading;
+}
+
+uint64_t Streams::taken_by_other_streams(const Binding& binding) const {
+  const UserId user = binding.id.user;
+  uint64_t bytes = 0;
+  for (auto each = bindings_.lower_bound({user, {}});
+       each != bindings_.end() && each->first.user == user; ++each) {
+    const Binding& other = *each->second;
+    if (&other != &binding) bytes += other.promised_bytes + other.held_cost;
+  }
+  return bytes;
+}
+
+// What was granted since the reading is no longer held, and may not have been in it.
+uint64_t Streams::quota_left(const Binding& binding, const Reading& reading) {
+  const uint64_t since = accounts_[binding.id.user].granted_bytes - reading.granted_bytes;
+  return reading.charge.left_after(since + taken_by_other_streams(binding));
+}
+
+uint64_t Streams::covered_bytes(const Binding& binding) const {
+  const std::lock_guard lock(mutex_);
+  return binding.covered_bytes;
+}
+
+Status Streams::overdraw(const Binding& binding, const Charge& charge, uint64_t covered,
+                         uint64_t used_after) {
+  const std::lock_guard lock(mutex_);
+  const uint64_t allowed = std::max(covered, charge.left_after(taken_by_other_streams(binding)));
+  return accounts_[binding.id.user].overdraft.draw(charge, allowed, used_after);
+}
+
+// Deeper than any client goes, and still above the floor, so that deleting works afterwards.
+uint64_t Streams::lhashd_keep_bytes() const { return floor_bytes_ + floor_bytes_ / 16; }
+
 uint64_t Streams::bytes_to_keep(const Binding& binding, uint64_t cost) const {
+  if (binding.id.user == kLhashdUser) {
+    return lhashd_keep_bytes() + promised_bytes_ - binding.promised_bytes;
+  }
   // A store stops short of the floor, so that its request still fits.
   const uint64_t least = floor_bytes_ + floor_bytes_ / 8;
   if (cost <= binding.promised_bytes) return least;
@@ -108,8 +175,14 @@ Status Streams::make_room(Binding& binding, std::span<const Record> blocks) {
   uint64_t cost = 0;
   for (const Record& block : blocks) cost += space_cost(block.header.size);
   ASSIGN(const uint64_t free, space_.free_bytes());
+  ASSIGN(const auto reading, read_charge(binding));
   const std::lock_guard lock(mutex_);
   TRY(check_limits(binding, blocks.size(), cost));
+  // The slack is always there for blocks, since the request for them may free as much.
+  if (reading && less_or_zero(binding.held_cost + cost, kQuotaSlackBytes) >
+                     std::max(binding.covered_bytes, quota_left(binding, *reading))) {
+    return reading->charge.refusal();
+  }
   if (free < bytes_to_keep(binding, cost) + cost) {
     return fail(Errc::kNoSpace, "the store is full; delete something, or give storaged room");
   }
@@ -167,8 +240,11 @@ Result<Streams::Claim> Streams::claim(Binding& binding, const Request& request, 
 
 void Streams::release(Binding& binding, const Request& request) {
   const std::lock_guard lock(mutex_);
+  Account& account = accounts_[request.user];
   for (const auto& [kind, block] : request.operations) {
     if (kind != OperationKind::kStore) continue;
+    account.granted_bytes += block.size;
+    binding.covered_bytes = less_or_zero(binding.covered_bytes, space_cost(block.size));
     const auto found = binding.held.find(block.address);
     if (found == binding.held.end() || --found->second.copies > 0) continue;
     binding.held_cost -= space_cost(found->second.size);
@@ -199,19 +275,35 @@ void Streams::expire(uint64_t epoch) {
   for (const auto& [id, binding] : bindings_) expire(*binding, epoch, now);
 }
 
-Result<uint64_t> Streams::renew_allowance(Binding& binding, uint64_t wanted_bytes) {
+Result<Streams::Allowance> Streams::renew_allowance(Binding& binding, uint64_t wanted_bytes) {
   ASSIGN(const uint64_t free, space_.free_bytes());
+  ASSIGN(const auto reading, read_charge(binding));
   const std::lock_guard lock(mutex_);
   TRY(binding.check_current());
   const uint64_t others = promised_bytes_ - binding.promised_bytes;
-  const uint64_t room = less_or_zero(free, reserve_bytes_ + others);
+  const uint64_t kept = binding.id.user == kLhashdUser ? lhashd_keep_bytes() : reserve_bytes_;
+  const uint64_t room = less_or_zero(free, kept + others);
   // Only a part, since the stream may fall idle with it. What it was promised before, it may
   // already have accepted from applications.
   const uint64_t share = std::max({room / 4, std::min(room / 2, kUsefulAllowanceBytes),
                                    std::min(room, binding.promised_bytes)});
-  const uint64_t allowance = std::min(wanted_bytes, binding.held_cost + share);
-  promise(binding, less_or_zero(allowance, binding.held_cost));
+  Allowance allowance{std::min(wanted_bytes, binding.held_cost + share)};
+  if (reading) {
+    const uint64_t left = quota_left(binding, *reading);
+    const uint64_t part = std::max(
+        {less_or_zero(left, binding.held_cost) / 2, kUndividedQuotaBytes, binding.promised_bytes});
+    const uint64_t most = std::min(left, binding.held_cost + part);
+    if (most < wanted_bytes && most <= allowance.bytes) allowance = {most, true};
+  }
+  promise(binding, less_or_zero(allowance.bytes, binding.held_cost));
+  binding.covered_bytes = std::max(
+      allowance.bytes, std::min(binding.covered_bytes, std::max(wanted_bytes, binding.held_cost)));
   return allowance;
+}
+
+bool Streams::is_short_of_space(uint64_t free_bytes) const {
+  const std::lock_guard lock(mutex_);
+  return free_bytes < reserve_bytes_ + reserve_bytes_ / 2 + promised_bytes_;
 }
 
 }  // namespace safius::storaged

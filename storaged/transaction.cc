@@ -3,6 +3,36 @@
 #include <algorithm>
 
 namespace safius::storaged {
+namespace {
+
+// Reads through, and remembers one fact of all that is set.
+class Trial final : public LedgerRows {
+ public:
+  Trial(LedgerRows& rows, std::string watched) : rows_(rows), watched_(std::move(watched)) {}
+
+  Result<LedgerEntry> entry(const Address& address) override { return rows_.entry(address); }
+  void set_entry(const Address& /*address*/, LedgerEntry /*entry*/) override {}
+  Result<std::string> fact(const std::string& key) override {
+    if (value_ && key == watched_) return *value_;
+    return rows_.fact(key);
+  }
+  void set_fact(const std::string& key, std::string value) override {
+    if (key == watched_) value_ = std::move(value);
+  }
+
+ private:
+  LedgerRows& rows_;
+  const std::string watched_;
+  std::optional<std::string> value_;
+};
+
+Status refuse_breach(const Result<std::optional<Breach>>& outcome) {
+  TRY(outcome);
+  if (const std::optional<Breach>& breach = *outcome) return Failure(breach->error);
+  return {};
+}
+
+}  // namespace
 
 Transaction::Transaction(Index& index, bool remember_freed)
     : index_(index), remember_freed_(remember_freed) {
@@ -10,7 +40,14 @@ Transaction::Transaction(Index& index, bool remember_freed)
 }
 
 Transaction::Share Transaction::share_of(const BlockRow& row) {
-  return {row.location.pack, row.size(), row.entry.total_count()};
+  using enum Share::State;
+  const LedgerEntry& entry = row.entry;
+  const Share::State state = entry.empty()                                     ? kSalvaged
+                             : entry.is_written_off()                          ? kWrittenOff
+                             : entry.is_held()                                 ? kHeld
+                             : entry.owner().filegroup == kCheckpointFilegroup ? kCheckpoint
+                                                                               : kLive;
+  return {row.location.pack, row.size(), state, entry.total_count()};
 }
 
 Result<BlockRow*> Transaction::block(const Address& address) {
@@ -22,53 +59,84 @@ Result<BlockRow*> Transaction::block(const Address& address) {
   return &slot.row;
 }
 
-Status Transaction::apply(const Request& request, std::span<const Location> stored) {
-  std::vector<std::pair<BlockRow*, BlockRow>> undo;
-  undo.reserve(request.operations.size());
+Result<LedgerEntry> Transaction::entry(const Address& address) {
+  ASSIGN(const BlockRow* const row, block(address));
+  return row->entry;
+}
+
+void Transaction::set_entry(const Address& address, LedgerEntry entry) {
+  BlockRow& row = blocks_[address].row;
+  row.salvaged_size = entry.empty() && summary().lacks_base ? row.size() : 0;
+  row.entry = std::move(entry);
+}
+
+Result<std::string> Transaction::fact(const std::string& key) {
+  if (const auto known = facts_.find(key); known != facts_.end()) return known->second;
+  ASSIGN(auto value, index_.get(key_of_fact(key)));
+  return facts_[key] = std::move(value).value_or("");
+}
+
+void Transaction::set_fact(const std::string& key, std::string value) {
+  set(key_of_fact(key), value.empty() ? std::nullopt : std::optional(value));
+  facts_[key] = std::move(value);
+}
+
+Status Transaction::apply(const Request& request, std::span<const Location> stored,
+                          const LedgerScope& scope) {
+  const auto is_store = [](const Operation& each) { return each.kind == OperationKind::kStore; };
+  const auto stores = std::count_if(request.operations.begin(), request.operations.end(), is_store);
+  if (stores != std::ssize(stored)) {
+    return fail(Errc::kInvalid, "a link lacks the place of a stored block");
+  }
   blocks_.reserve(blocks_.size() + request.operations.size());
+  TRY(refuse_breach(apply_to_ledger(*this, request, scope)));
+  return place_blocks(request, stored);
+}
+
+// It reads only rows that the machine has just read, so it does not fail half way.
+Status Transaction::place_blocks(const Request& request, std::span<const Location> stored) {
+  ASSIGN(const Holds holds, read_holds(*this));
+  const bool may_be_held = !holds.active.empty() || summary().lacks_base;
   ignored_frees_ = 0;
-  const auto apply_one = [&](const Operation& operation) -> Status {
-    std::optional<Access> access;
-    if (operation.kind == OperationKind::kFree) {
-      ASSIGN(access, access_where_moved(operation.block.inode, request.user));
+  InodeNumber last_freed{};
+  std::optional<Access> access;
+  for (const auto& [kind, named] : request.operations) {
+    ASSIGN(BlockRow* const row, block(named.address));
+    if (kind == OperationKind::kStore) {
+      // The new copy has just been checked; an old one may have decayed.
+      row->location = stored.front();
+      stored = stored.subspan(1);
+      continue;
+    }
+    if (std::exchange(last_freed, named.inode) != named.inode) {
+      ASSIGN(access, access_where_moved(named.inode, request.user));
     }
     if (access && *access < Access::kWrite) {
       ++ignored_frees_;
-      return {};
-    }
-    ASSIGN(BlockRow* const row, block(operation.block.address));
-    undo.emplace_back(row, *row);
-    TRY(row->entry.apply(operation, request.user, access));
-    // The references of a salvaged block are unknown, so the next operation on it decides.
-    row->salvaged_size = 0;
-    if (operation.kind == OperationKind::kFree) return {};
-    if (stored.empty()) return fail(Errc::kInvalid, "a link lacks the place of a stored block");
-    // The new copy has just been checked; an old one may have decayed.
-    row->location = stored.front();
-    stored = stored.subspan(1);
-    return {};
-  };
-  for (const Operation& operation : request.operations) {
-    if (Status applied = apply_one(operation); !applied) {
-      for (; !undo.empty(); undo.pop_back()) *undo.back().first = std::move(undo.back().second);
-      return applied;
+    } else if (!may_be_held) {
+      // The references of a salvaged block are unknown, so any free decides.
+      row->salvaged_size = 0;
     }
   }
   return {};
 }
 
-Result<std::string_view> Transaction::rule_row(const std::string& key) {
-  if (const auto row = rule_rows_.find(key); row != rule_rows_.end()) return row->second;
-  ASSIGN(auto value, index_.get(key));
-  return rule_rows_[key] = std::move(value).value_or("");
+Status Transaction::apply(const Subject& subject, const LedgerScope& scope) {
+  return refuse_breach(apply_to_ledger(*this, subject, scope));
 }
 
 Result<std::optional<Access>> Transaction::access_where_moved(InodeNumber inode, UserId user) {
-  ASSIGN(const std::string_view moved_to, rule_row(key_of(Table::kMoves, inode)));
-  if (moved_to.empty()) return std::nullopt;
-  const RuleEdit entry = RuleEdit::set_access(ByteReader(moved_to).get<FilegroupId>(), user, {});
-  ASSIGN(const std::string_view access, rule_row(key_of(Table::kEntries) + entry.key));
-  return access.empty() ? Access::kNone : ByteReader(access).get<Access>();
+  ASSIGN(const auto moved_to, read_fact<FilegroupId>(*this, fact_key(Fact::kMove, inode)));
+  if (moved_to == FilegroupId{}) return std::nullopt;
+  return read_fact<Access>(*this, fact_key(Fact::kAccess, moved_to, user));
+}
+
+Result<uint64_t> Transaction::used_bytes_after(const Request& request) {
+  const std::string key = fact_key(Fact::kUsage, request.user);
+  Trial trial(*this, key);
+  TRY(refuse_breach(apply_to_ledger(trial, request)));
+  ASSIGN(const Amount usage, read_fact<Amount>(trial, key));
+  return usage.bytes;
 }
 
 Result<StreamRow> Transaction::stream(const StreamId& id) {
@@ -77,44 +145,50 @@ Result<StreamRow> Transaction::stream(const StreamId& id) {
   return std::move(row).value_or(StreamRow());
 }
 
-void Transaction::set_last_batch(const Request& request, const Receipt& receipt) {
-  streams_[{request.user, request.nonce}] = {request.next_count(),
+void Transaction::keep(const Request& request, uint64_t sequence, const Receipt& receipt) {
+  streams_[{request.user, request.nonce}] = {sequence, request.next_count(),
                                              std::string(receipt.subject.bytes()),
                                              std::string(receipt.grant.bytes())};
 }
 
-void Transaction::set_rule(const RuleChange& change, const Receipt& receipt) {
-  ByteWriter writer(receipt.encoded_bytes());
-  receipt.write_to(writer);
-  set(key_of(Table::kRules, change.incarnation), writer.take());
-  const auto keep = [&](const std::string& key, const std::string& value) {
-    rule_rows_[key] = value;
-    set(key, value.empty() ? std::nullopt : std::optional(value));
-  };
-  for (const RuleEdit& edit : change.edits) keep(key_of(Table::kEntries) + edit.key, edit.value);
-  for (const InodeMove& move : change.moves) {
-    keep(key_of(Table::kMoves, move.inode), ByteWriter().put(move.filegroup).take());
+void Transaction::keep(const Subject& subject, uint64_t sequence, const Receipt& receipt) {
+  if (const auto* const request = std::get_if<Request>(&subject)) {
+    keep(*request, sequence, receipt);
+  } else if (const auto* const change = std::get_if<RuleChange>(&subject)) {
+    ByteWriter writer(receipt.encoded_bytes());
+    receipt.write_to(writer);
+    set(key_of(Table::kRules, change->incarnation), writer.take());
+  } else {
+    summary().last_order = sequence;
+    set(key_of(Table::kLastOrder), std::string(receipt.subject.bytes()));
   }
-}
-
-void Transaction::place_link(uint64_t sequence, const LinkRow& row) {
-  set(key_of(Table::kLinks, sequence), row.encode());
-  set(key_of(Table::kPackLinks, row.location.pack, sequence), "");
-  changes_.live_growth[row.location.pack] += row.header.record_bytes();
 }
 
 void Transaction::add_link(const Link& link, const RecordHeader& header, Location at) {
   summary().sequence = link.sequence;
   summary().head_grant = link.receipt.grant.bytes();
   summary().head_digest = link.receipt.grant.digest();
-  place_link(link.sequence, {at, header, summary().head_grant});
+  place_record(key_of(Table::kLinks, link.sequence), {at, header, summary().head_grant});
 }
 
-void Transaction::move_link(uint64_t sequence, LinkRow row, Location to) {
-  set(key_of(Table::kPackLinks, row.location.pack, sequence), std::nullopt);
-  changes_.live_growth[row.location.pack] -= row.header.record_bytes();
-  row.location = to;
-  place_link(sequence, row);
+void Transaction::place_record(const std::string& key, const RecordRow& row) {
+  set(key, row.encode());
+  count_record(key, row, 1);
+}
+
+void Transaction::drop_record(const std::string& key, const RecordRow& row) {
+  set(key, std::nullopt);
+  count_record(key, row, -1);
+}
+
+void Transaction::count_record(const std::string& key, const RecordRow& row, int64_t sign) {
+  if (row.location.pack == 0) return;
+  changes_.live_growth[row.location.pack] += sign * row.header.record_bytes();
+  if (row.header.kind != RecordKind::kLink) return;
+  set(key_of(Table::kPackLinks, row.location.pack, last_field_of<uint64_t>(key)),
+      sign > 0 ? std::optional<std::string>("") : std::nullopt);
+  summary().links += sign;
+  summary().link_bytes += sign * row.header.record_bytes();
 }
 
 Status Transaction::sync_log(PackLog& log, uint64_t epoch) {
@@ -133,13 +207,26 @@ void Transaction::set(std::string key, std::optional<std::string> value) {
 void Transaction::count(const Share& share, int64_t sign) {
   if (share.size == 0) return;
   changes_.live_growth[share.pack] += sign * block_record_bytes(share.size);
-  if (share.references == 0) {
-    summary().salvaged_blocks += sign;
-    return;
+  const auto blocks = static_cast<uint64_t>(sign);
+  const Amount amount{blocks, blocks * share.size};
+  summary().block_rows += blocks;
+  switch (share.state) {
+    case Share::State::kLive:
+      summary().live.add(amount);
+      summary().references += blocks * share.references;
+      return;
+    case Share::State::kHeld:
+      summary().held.add(amount);
+      return;
+    case Share::State::kCheckpoint:
+      summary().checkpoint_bytes += amount.bytes;
+      return;
+    case Share::State::kSalvaged:
+      summary().salvaged_blocks += blocks;
+      return;
+    case Share::State::kWrittenOff:
+      return;
   }
-  summary().blocks += sign;
-  summary().block_bytes += sign * share.size;
-  summary().references += sign * share.references;
 }
 
 Status Transaction::commit(Durability durability) {
@@ -156,7 +243,7 @@ Status Transaction::commit(Durability durability) {
   for (const auto& [id, row] : streams_) set(id.key(), row.encode());
   blocks_.clear();
   streams_.clear();
-  rule_rows_.clear();
+  facts_.clear();
   return index_.write(std::exchange(changes_, {{}, {}, summary()}), durability);
 }
 

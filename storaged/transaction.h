@@ -5,7 +5,7 @@
 #include <span>
 #include <unordered_map>
 
-#include "common/statements/request.h"
+#include "common/ledger/ledger.h"
 #include "storaged/index.h"
 #include "storaged/pack_log.h"
 
@@ -13,7 +13,7 @@ namespace safius::storaged {
 
 // Changes to the index that are written together, with its totals kept in step. Reads see the
 // changes so far. One exists at a time, on one thread. Dropping it changes nothing.
-class Transaction {
+class Transaction final : public LedgerRows {
  public:
   // A rebuild sets `remember_freed`, which leaves an empty row for each freed block.
   explicit Transaction(Index& index, bool remember_freed = false);
@@ -23,23 +23,35 @@ class Transaction {
 
   // The row to read or change; an empty one for an unknown block. Valid until commit().
   Result<BlockRow*> block(const Address& address);
-  // Applies all of a request's operations to the ledger, or none. `stored` has the place of each
+  Result<LedgerEntry> entry(const Address& address) override;
+  // The block must have been read in this transaction.
+  void set_entry(const Address& address, LedgerEntry entry) override;
+  Result<std::string> fact(const std::string& key) override;
+  void set_fact(const std::string& key, std::string value) override;
+
+  // These run the ledger's machine, and give a breach as an error. `stored` has the place of each
   // store operation's block.
-  Status apply(const Request& request, std::span<const Location> stored);
-  // How many frees the last apply() ignored, because their inodes had moved out of the user's
-  // reach.
+  Status apply(const Request& request, std::span<const Location> stored,
+               const LedgerScope& scope = {});
+  Status apply(const Subject& subject, const LedgerScope& scope = {});
+  // How many frees of the last request were ignored, because their inodes had moved out of the
+  // user's reach.
   size_t ignored_frees() const { return ignored_frees_; }
   // As LedgerEntry::apply() wants it.
   Result<std::optional<Access>> access_where_moved(InodeNumber inode, UserId user);
+  // The bytes that the request's user would be charged after it. It changes nothing.
+  Result<uint64_t> used_bytes_after(const Request& request);
 
   Result<StreamRow> stream(const StreamId& id);
-  void set_last_batch(const Request& request, const Receipt& receipt);
-  // Also keeps the change's edits and moves, so that replaying a link needs nothing but the index.
-  void set_rule(const RuleChange& change, const Receipt& receipt);
+  // These keep what a caller may ask for again after its link has gone.
+  void keep(const Request& request, uint64_t sequence, const Receipt& receipt);
+  void keep(const Subject& subject, uint64_t sequence, const Receipt& receipt);
 
   // Makes `link`, whose record is at `at`, the head of the chain.
   void add_link(const Link& link, const RecordHeader& header, Location at);
-  void move_link(uint64_t sequence, LinkRow row, Location to);
+  // For a link or a part of the base. A row that `key` has must be dropped first.
+  void place_record(const std::string& key, const RecordRow& row);
+  void drop_record(const std::string& key, const RecordRow& row);
   // Syncs the log, moves the position to its end, and notes the packs written on the way.
   Status sync_log(PackLog& log, uint64_t epoch);
   void set_pack(PackId pack, std::optional<PackRow> row) { changes_.packs[pack] = row; }
@@ -50,8 +62,11 @@ class Transaction {
 
  private:
   struct Share {  // what one row adds to the totals
+    enum class State : uint8_t { kLive, kHeld, kCheckpoint, kWrittenOff, kSalvaged };
+
     PackId pack = 0;
     uint32_t size = 0;
+    State state = State::kLive;
     uint64_t references = 0;
   };
   struct Slot {
@@ -59,18 +74,17 @@ class Transaction {
     Share before;
   };
 
-  Result<std::string_view> rule_row(const std::string& key);
+  Status place_blocks(const Request& request, std::span<const Location> stored);
   static Share share_of(const BlockRow& row);
   void count(const Share& share, int64_t sign);
-  void place_link(uint64_t sequence, const LinkRow& row);
+  void count_record(const std::string& key, const RecordRow& row, int64_t sign);
 
   Index& index_;
   const bool remember_freed_;
   Index::Changes changes_;
   std::unordered_map<Address, Slot> blocks_;
   std::map<StreamId, StreamRow> streams_;
-  std::unordered_map<std::string, std::string>
-      rule_rows_;  // of kEntries and kMoves; empty if absent
+  std::unordered_map<std::string, std::string> facts_;  // empty if absent
   size_t ignored_frees_ = 0;
 };
 

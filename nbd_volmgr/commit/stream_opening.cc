@@ -11,6 +11,15 @@ bool is_signer_of(LocalLog& log, const PublicKey& key) {
   return log.with_state([&](const LogState& state) { return state.signers.contains(key); });
 }
 
+// Once lhashd has forgotten a mount, storaged may drop its last batch under a seal.
+bool may_be_pruned(LocalLog& log, const SiteId& site, const PublicKey& server, const Seal& seal) {
+  const std::string last_grant = log.with_state([](const LogState& state) {
+    return std::string(state.receipts.empty() ? "" : state.receipts.back().grant.bytes());
+  });
+  const Result<KnownGrant> last = KnownGrant::parse(site, server, last_grant);
+  return seal.position.sequence > 0 && last && last->sequence <= seal.position.sequence;
+}
+
 }  // namespace
 
 Result<std::optional<Receipt>> open_stream(RpcClient& storaged, const Profile& profile,
@@ -30,7 +39,9 @@ Result<std::optional<Receipt>> open_stream(RpcClient& storaged, const Profile& p
 
   ASSIGN(const KnownGrant head, KnownGrant::parse(site, server, reply.head_grant()));
   ASSIGN(const KnownGrant cited, KnownGrant::parse(site, server, reply.cited_grant()));
-  TRY(check_not_rolled_back(known, head, cited));
+  ASSIGN(const Seal seal,
+         Seal::verify_countersigned({site, server, profile.lhashd.key}, reply.seal()));
+  TRY(check_not_rolled_back(known, head, cited, seal.position));
   witness.saw(head);
 
   std::optional<Receipt> last_batch;
@@ -45,6 +56,8 @@ Result<std::optional<Receipt>> open_stream(RpcClient& storaged, const Profile& p
       return fail(Errc::kCorrupt, "storaged gave another stream's batch as this one's last");
     }
     next_count = request.next_count();
+  } else if (may_be_pruned(log, site, server, seal)) {
+    return last_batch;
   }
   if (next_count < log.with_state([](const LogState& state) { return state.next_count; })) {
     return fail(Errc::kRolledBack,

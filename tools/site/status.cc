@@ -117,22 +117,26 @@ class Query {
                         reply.checkpoint_bytes(),
                         reply.evidence_bytes()};
     KnownGrant cited = head;
+    Position sealed;
     if (known_.sequence != 0 && head.sequence > known_.sequence) {
-      ASSIGN(cited, fetch_known_link(*link, deadline));
+      ASSIGN(cited, fetch_known_link(*link, deadline, sealed));
     }
-    if (const Status current = check_not_rolled_back(known_, head, cited); !current) {
+    if (const Status current = check_not_rolled_back(known_, head, cited, sealed); !current) {
       status_.problems.push_back(current.error());
     }
     return {};
   }
 
   // A stream that signs nothing leaves no trace.
-  Result<KnownGrant> fetch_known_link(RpcClient& link, Instant deadline) {
+  Result<KnownGrant> fetch_known_link(RpcClient& link, Instant deadline, Position& sealed) {
     storage::OpenStreamCall call;
     call.set_nonce(env_.random.make<Nonce>().str());
     call.set_cited_sequence(known_.sequence);
     storage::OpenStreamReply reply;
     TRY(link.call(storage::OPEN_STREAM, call, reply, deadline));
+    const ServerKeys keys{status_.site, profile_.storaged.key, profile_.lhashd.key};
+    // A false seal excuses nothing.
+    sealed = Seal::verify_countersigned(keys, reply.seal()).value_or(Seal()).position;
     return read_grant(profile_.storaged, reply.cited_grant());
   }
 
