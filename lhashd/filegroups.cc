@@ -3,6 +3,8 @@
 #include "common/limits.h"
 #include "common/log.h"
 #include "common/text.h"
+#include "lhashd/checkpoint/checkpointer.h"
+#include "lhashd/checkpoint/snapshots.h"
 #include "lhashd/expiry.h"
 #include "lhashd/wraps.h"
 
@@ -211,7 +213,9 @@ Status forget_filegroup(Core& core, FilegroupId id, const std::string& topless_k
   Amendment change(core);
   change.batch.erase(topless_key);
   if (row.state == TopState::kAwaited) change.batch.erase(name_key(row.name));
-  TRY(change.erase_filegroup(id));
+  if (row.state == TopState::kAwaited || !core.checkpointer->snapshots().keep(id, change.batch)) {
+    TRY(change.erase_filegroup(id));
+  }
   TRY(change.apply());
   return {};
 }

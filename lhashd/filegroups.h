@@ -28,7 +28,7 @@ Result<bool> follow_unmoved_top(Journal& journal, const InodeChange& change, Bat
 // Frees the name of a filegroup whose top inode nobody will reach. Its other inodes stay.
 void abandon_filegroup(FilegroupRow& row, Batch& batch);
 
-// Durably, for a mount that is busy retiring.
+// Durably, for a mount that is busy retiring. One that a snapshot has keeps its members and keys.
 Status forget_topless_filegroups(Core& core, MountId mount);
 
 }  // namespace safius::lhashd

@@ -21,15 +21,6 @@ Status check_range_call(Core& core, const Mount& mount, const RangeCall& call) {
   return check_range_access(core, mount, call.inode, tests ? LockMode::kShared : call.lock.mode);
 }
 
-void fill_idata(const Idata& idata, LockReply::Entry& entry) {
-  if (idata.incarnation == 0) return;
-  lhash::Idata& out = *entry.mutable_idata();
-  out.set_address(idata.address.str());
-  out.set_size(idata.size);
-  out.set_incarnation(idata.incarnation);
-  out.set_filegroup(raw(idata.filegroup));
-}
-
 void fill_entry(const LockAnswer& answer, const Idata& idata, LockReply::Entry& entry) {
   switch (answer.outcome) {
     case Outcome::kGranted:
@@ -295,6 +286,15 @@ Status check_range_access(Core& core, const Mount& mount, InodeNumber inode, Loc
     return fail(Errc::kStale, "inode {:#x} has been removed", raw(inode));
   }
   return {};
+}
+
+void fill_idata(const Idata& idata, LockReply::Entry& entry) {
+  if (idata.incarnation == 0) return;
+  lhash::Idata& out = *entry.mutable_idata();
+  out.set_address(idata.address.str());
+  out.set_size(idata.size);
+  out.set_incarnation(idata.incarnation);
+  out.set_filegroup(raw(idata.filegroup));
 }
 
 Result<LockMode> parse_mode(uint32_t mode) {

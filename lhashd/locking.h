@@ -36,6 +36,7 @@ Status drop_forbidden_locks(Core& core, const Mount& mount);
 // Takes away the advisory locks whose holders lack the access, once the inode is in this filegroup.
 void drop_forbidden_ranges(Core& core, InodeNumber inode, FilegroupId filegroup);
 
+void fill_idata(const Idata& idata, lhash::LockReply::Entry& entry);
 Result<LockMode> parse_mode(uint32_t mode);
 Result<RangeLock> parse_range(MountId mount, const lhash::RangeLock& message);
 Status check_message_size(int locks);

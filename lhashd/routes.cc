@@ -1,6 +1,7 @@
 #include "lhashd/routes.h"
 
 #include "lhashd/audit/operator_calls.h"
+#include "lhashd/checkpoint/snapshot_calls.h"
 #include "lhashd/notary/court_calls.h"
 
 namespace safius::lhashd {
@@ -9,6 +10,7 @@ const Route* find_route(uint16_t method) {
   for (const std::span<const Route> routes : {
            court_routes(),
            operator_routes(),
+           snapshot_routes(),
        }) {
     for (const Route& route : routes) {
       if (route.method == method) return &route;

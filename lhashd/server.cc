@@ -6,6 +6,8 @@
 #include "common/log.h"
 #include "common/text.h"
 #include "lhashd/audit/auditor.h"
+#include "lhashd/checkpoint/checkpointer.h"
+#include "lhashd/checkpoint/tracked_journal.h"
 #include "lhashd/expiry.h"
 #include "lhashd/lease_timer.h"
 #include "lhashd/level_journal.h"
@@ -18,6 +20,7 @@ namespace safius::lhashd {
 namespace {
 
 constexpr Duration kReopenPause = std::chrono::milliseconds(500);
+constexpr Duration kLastCheckpointPatience = std::chrono::seconds(10);
 constexpr size_t kMaxParallelCalls = 16;
 
 Failure no_state(const Config& config) {
@@ -54,10 +57,11 @@ struct Run {
     if (core) core->stopping = true;
   }
 
-  std::unique_ptr<Journal> journal;
+  std::unique_ptr<TrackedJournal> journal;
   std::unique_ptr<Core> core;
   std::unique_ptr<Notary> notary;
   std::unique_ptr<Auditor> auditor;
+  std::unique_ptr<Checkpointer> checkpointer;
   std::unique_ptr<LhashService> service;
   std::unique_ptr<LeaseTimer> timer;
   std::unique_ptr<ExpiryTimer> expiry;
@@ -105,6 +109,7 @@ class Server::Impl {
   ~Impl() {
     raise(stopping_);
     if (supervisor_.joinable()) supervisor_.join();
+    if (run_) run_->checkpointer->finish(kLastCheckpointPatience);
   }
 
   Status start() {
@@ -128,7 +133,8 @@ class Server::Impl {
     auto journal =
         open_level_journal(env_.disk, config_.state_dir, false, [this] { raise(failed_); });
     if (!journal && journal.error().code == Errc::kNotFound) return no_state(config_);
-    ASSIGN(run->journal, std::move(journal));
+    TRY(journal);
+    run->journal = std::make_unique<TrackedJournal>(std::move(*journal));
     TRY(check_format(*run->journal, config_));
     run->core = std::make_unique<Core>(env_, config_, self_, *run->journal);
     Core& core = *run->core;
@@ -138,6 +144,8 @@ class Server::Impl {
     TRY(core.incidents.start());
     ASSIGN(run->notary, Notary::open(core));
     core.notary = run->notary.get();
+    ASSIGN(run->checkpointer, Checkpointer::open(core, *run->journal));
+    core.checkpointer = run->checkpointer.get();
     TRY(core.sender.start());
     run->notary->start_schedule();
     ASSIGN(run->auditor, Auditor::start(core));
@@ -152,6 +160,7 @@ class Server::Impl {
     const RpcServer::Limits limits{.max_payload_bytes = kMaxLhashPayloadBytes,
                                    .max_parallel_calls = kMaxParallelCalls};
     ASSIGN(run->rpc, RpcServer::start(env_, self_, config_.listen, limits, *run->service));
+    run->checkpointer->start_schedule();
     return run;
   }
 

@@ -15,7 +15,7 @@ Status initialise(const Env& env, const Config& config, const PublicKey& admin_k
                   const WrappingKey& admin_wrapping_key);
 
 // A running lhashd. storaged need not be up. Thread-safe. Destroying it ends every connection, and
-// writes nothing but the latest incidents.
+// writes nothing but the latest incidents and, if they are on schedule, a last checkpoint.
 //
 // After a failed write it refuses with kUnavailable whatever needs another. Once the disk takes
 // writes again it restarts itself, on the same endpoints.

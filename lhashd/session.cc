@@ -2,6 +2,8 @@
 
 #include "lhashd/attachment.h"
 #include "lhashd/audit/auditor.h"
+#include "lhashd/checkpoint/checkpointer.h"
+#include "lhashd/checkpoint/snapshot_view.h"
 #include "lhashd/committing.h"
 #include "lhashd/expiry.h"
 #include "lhashd/filegroups.h"
@@ -50,6 +52,7 @@ Result<lhash::StatusReply> report_status(Core& core, UserId user) {
   reply.set_sealed_sequence(core.evidence.sealed());
   reply.set_last_prune_seconds(core.notary->last_prune_seconds);
   reply.set_last_audit_seconds(core.auditor->last_audit_seconds());
+  reply.set_last_checkpoint_seconds(core.checkpointer->last_seconds());
   const Findings::Counts findings = core.notary->findings.counts();
   reply.set_open_findings(findings.open);
   reply.set_open_verdicts(findings.open_verdicts);
@@ -161,6 +164,14 @@ class Session final : public ServerSession {
   Status dispatch(const Frame& frame, Turn& turn) {
     if ((frame.kind == FrameKind::kNotice) != (frame.method == lhash::RELEASE)) {
       return fail(Errc::kInvalid, "RELEASE is a notice, and every other method is a call");
+    }
+    if (view_ && SnapshotView::answers(frame.method)) {
+      turn.release();
+      return view_->handle(frame);
+    }
+    if (SnapshotView::is_opening(frame.method)) {
+      ASSIGN(view_, SnapshotView::open(core_, connection_, frame));
+      return {};
     }
     if (frame.method == lhash::FINISH_MOVE || people::Method_IsValid(frame.method)) {
       turn.release();
@@ -356,7 +367,8 @@ class Session final : public ServerSession {
   Connection connection_;
   const Role role_;
   const KeyConnections::Seat seat_;
-  uint64_t slow_arrivals_ = 0;  // guarded by the turn
+  std::unique_ptr<SnapshotView> view_;  // set once, under the turn
+  uint64_t slow_arrivals_ = 0;          // guarded by the turn
   std::mutex lane_mutex_;
   std::condition_variable lane_moved_;
   uint64_t slow_finished_ = 0;

@@ -38,8 +38,18 @@ Status check_block_size(uint64_t bytes) {
               bytes);
 }
 
-Status as_fileserver(const Invocation& call, const std::string& job, const FileserverWork& work) {
-  ASSIGN(const Profile profile, call.profile());
+void bind_snapshot(Invocation& call, std::string* name) {
+  call.options().text("snapshot", name, "read this snapshot in place of the live site");
+}
+
+Status check_snapshot(Invocation& call, const std::string& name) {
+  return call.options().given("snapshot") ? check_name("snapshot", name) : Status();
+}
+
+Status as_fileserver(const Invocation& call, const std::string& job, const FileserverWork& work,
+                     const std::string& snapshot = {}) {
+  ASSIGN(Profile profile, call.profile());
+  profile.snapshot = snapshot;
   return with_fileserver(profile, "safius-admin " + job, work);
 }
 
@@ -57,10 +67,13 @@ Status run_create(Invocation& call) {
 }
 
 Status run_list(Invocation& call) {
+  std::string snapshot;
+  bind_snapshot(call, &snapshot);
   call.takes_profile();
   call.takes_json();
   TRY(call.parse());
-  return as_fileserver(call, "volume list", [&](VolumeManager& manager) -> Status {
+  TRY(check_snapshot(call, snapshot));
+  const auto list = [&](VolumeManager& manager) -> Status {
     ASSIGN(const std::vector<VolumeInfo> volumes, list_volumes(manager));
     print(render(volumes, call.json()));
     for (const VolumeInfo& volume : volumes) {
@@ -69,7 +82,8 @@ Status run_list(Invocation& call) {
                   volume.damage);
     }
     return {};
-  });
+  };
+  return as_fileserver(call, "volume list", list, snapshot);
 }
 
 Status run_resize(Invocation& call) {
@@ -99,16 +113,17 @@ Status run_delete(Invocation& call) {
 using Transfer = Result<CopyTotals> (*)(VolumeManager&, const TransferRequest&);
 
 Status run_transfer(const Invocation& call, const char* job, const char* verb, Transfer transfer,
-                    TransferRequest& request) {
+                    TransferRequest& request, const std::string& snapshot = {}) {
   const StopSignals signals;
   CopyTotals totals;
-  TRY(as_fileserver(call, job, [&](VolumeManager& manager) -> Status {
+  const auto copy = [&](VolumeManager& manager) -> Status {
     ProgressLine progress(request.volume);
     request.control = {StopSignals::received,
                        [&](const CopyTotals& so_far) { progress.show(so_far); }};
     ASSIGN(totals, transfer(manager, request));
     return {};
-  }));
+  };
+  TRY(as_fileserver(call, job, copy, snapshot));
   print(render_transfer(verb, request.volume, totals, call.json()));
   return {};
 }
@@ -127,9 +142,12 @@ Status run_import(Invocation& call) {
 }
 
 Status run_export(Invocation& call) {
+  std::string snapshot;
+  bind_snapshot(call, &snapshot);
   ASSIGN(const auto operands, parse_volume_command(call));
+  TRY(check_snapshot(call, snapshot));
   TransferRequest request{.volume = operands[0], .location = operands[1]};
-  return run_transfer(call, "volume export", "Exported", export_volume, request);
+  return run_transfer(call, "volume export", "Exported", export_volume, request, snapshot);
 }
 
 Status run_gc(Invocation& call) {

@@ -3,12 +3,14 @@
 #include "tools/cli/key_commands.h"
 #include "tools/cli/ledger_commands.h"
 #include "tools/cli/people_commands.h"
+#include "tools/cli/snapshot_commands.h"
 
 int main(int argc, char** argv) {
   using namespace safius::tools;
   safius::tune_allocator();
   return run_program(
       {"safius-admin", SAFIUS_VERSION, "Manages a site's volumes, storage and users.",
-       all_of({admin_commands(), ledger_commands(), user_commands(), init_commands()})},
+       all_of({admin_commands(), snapshot_commands(), ledger_commands(), user_commands(),
+               init_commands()})},
       begin_program(argc, argv));
 }

@@ -3,6 +3,7 @@
 #include <cstdint>
 #include <functional>
 #include <string>
+#include <vector>
 
 #include "nbd_volmgr/volume_manager.h"
 
@@ -25,7 +26,19 @@ struct Collected {
   uint64_t pack_bytes = 0;
 };
 
-// Recovers the profile's dead fileservers, finishes their frees, and has storaged compact.
+// Recovers the profile's dead fileservers and finishes their frees. Then lhashd releases what only
+// its checkpoint kept, and storaged compacts.
 Result<Collected> collect_garbage(const Profile& profile);
+
+struct SnapshotInfo {
+  std::string name;  // printable
+  uint64_t seconds = 0;
+};
+
+// These two need the administrator's own key. Deleting returns once the space is back.
+Status create_snapshot(const Profile& profile, const std::string& name);
+Status delete_snapshot(const Profile& profile, const std::string& name);
+// Oldest first.
+Result<std::vector<SnapshotInfo>> list_snapshots(const Profile& profile);
 
 }  // namespace safius::tools

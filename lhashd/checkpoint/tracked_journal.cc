@@ -1,0 +1,108 @@
+#include "lhashd/checkpoint/tracked_journal.h"
+
+#include <algorithm>
+
+#include "lhashd/checkpoint/checkpointer.h"
+#include "lhashd/checkpoint/rows.h"
+
+namespace safius::lhashd {
+namespace {
+
+using Need = TrackedJournal::Need;
+
+Need need_for(Table table) {
+  switch (table) {
+    // A scheduled audit must not keep an idle site busy.
+    case Table::kAudits:
+      return Need::kNone;
+    case Table::kKeys:
+    case Table::kUsers:
+    case Table::kParties:
+    case Table::kDelegations:
+    case Table::kFilegroups:
+    case Table::kWraps:
+    case Table::kEpochs:
+    case Table::kRuleChanges:
+      return Need::kSoon;
+    default:
+      return Need::kOnSchedule;
+  }
+}
+
+class CheckpointedRows final : public JournalCut {
+ public:
+  explicit CheckpointedRows(std::unique_ptr<JournalCut> all) : all_(std::move(all)) {}
+
+  // It leaps over what is left out, as the evidence can be most of the journal.
+  Status scan(std::string_view from, const Journal::Visitor& visit) override {
+    for (std::optional<std::string> next(from); next;) {
+      const std::string start = *std::exchange(next, std::nullopt);
+      TRY(all_->scan(start, [&](std::string_view key, std::string_view value) -> Result<bool> {
+        if (is_checkpointed(key)) return visit(key, value);
+        ++next.emplace(key.substr(0, Table(key.front()) == Table::kCheckpoints ? 2 : 1)).back();
+        return false;
+      }));
+    }
+    return {};
+  }
+
+ private:
+  const std::unique_ptr<JournalCut> all_;
+};
+
+}  // namespace
+
+bool is_checkpointed(std::string_view key) {
+  ByteReader reader(key);
+  switch (reader.get<Table>()) {
+    case Table::kGrants:
+    case Table::kGrantSubjects:
+    case Table::kSignedCommits:
+    case Table::kSealed:
+    case Table::kLastOrder:
+    case Table::kLastPrune:
+      return false;
+    case Table::kCheckpoints: {
+      const auto table = reader.get<CheckpointTable>();
+      return table != CheckpointTable::kState && table != CheckpointTable::kPages &&
+             table != CheckpointTable::kGarbage;
+    }
+    default:
+      return true;
+  }
+}
+
+Status TrackedJournal::write(const Batch& batch) {
+  std::unique_lock lock(mutex_);
+  const auto place = being_written_.insert(being_written_.end(), &batch);
+  lock.unlock();
+  Status written = inner_->write(batch);
+  lock.lock();
+  being_written_.erase(place);
+  note(batch);
+  return written;
+}
+
+void TrackedJournal::note(const Batch& batch) {
+  for (const Batch::Edit& edit : batch.edits) {
+    if (!is_checkpointed(edit.key)) continue;
+    need_ = std::max(need_, need_for(ByteReader(edit.key).get<Table>()));
+    if (changed_) changed_->insert(edit.key);
+    if (changed_ && changed_->size() > kMaxTrackedKeys) changed_.reset();
+  }
+}
+
+// A write under way may fall on either side of the cut, so it counts for both.
+TrackedJournal::Cut TrackedJournal::cut() {
+  const std::lock_guard lock(mutex_);
+  for (const Batch* batch : being_written_) note(*batch);
+  need_ = Need::kNone;
+  return {std::make_unique<CheckpointedRows>(inner_->cut()), std::exchange(changed_, KeySet())};
+}
+
+Need TrackedJournal::need() {
+  const std::lock_guard lock(mutex_);
+  return need_;
+}
+
+}  // namespace safius::lhashd
