@@ -37,6 +37,19 @@ KernelCache::Node* KernelCache::find(InodeNumber inode) {
   return found == nodes_.end() ? nullptr : &found->second;
 }
 
+KernelCache::Node& KernelCache::add_reference(InodeNumber inode) {
+  Node& node = nodes_[inode];
+  if (node.references++ == 0) resize_block_cache();
+  return node;
+}
+
+// An inode that the kernel holds may take 1 KiB. Its Node, with the longest name, takes half of
+// that, and the rest has room for its block.
+void KernelCache::resize_block_cache() {
+  constexpr uint64_t kBlockBytesPerNode = 512;
+  if (manager_ != nullptr) manager_->allow_extra_cache(nodes_.size() * kBlockBytesPerNode);
+}
+
 void KernelCache::compare_pages(Node& node, Sighting& sighting, uint32_t thread) {
   const struct stat& status = sighting.status;
   const auto size = static_cast<uint64_t>(status.st_size);
@@ -70,8 +83,7 @@ Sighting KernelCache::see(const Inode& inode, uint32_t thread) {
 Sighting KernelCache::see_linked(const Inode& inode, InodeNumber directory, uint32_t thread) {
   Sighting sighting{stat_of(inode), inode.stamp(), deadline(kAttributeTimeout)};
   const std::lock_guard guard(mutex_);
-  Node& node = nodes_[inode.number()];
-  ++node.references;
+  Node& node = add_reference(inode.number());
   if (const Node* parent = find(directory)) {
     node.contended_until = std::max(node.contended_until, parent->contended_until);
   }
@@ -140,9 +152,7 @@ void KernelCache::renamed(InodeNumber inode, KernelName from, KernelName to) {
 
 void KernelCache::add_stand_in(InodeNumber inode) {
   const std::lock_guard guard(mutex_);
-  Node& node = nodes_[inode];
-  ++node.references;
-  ++node.stand_ins;
+  ++add_reference(inode).stand_ins;
 }
 
 void KernelCache::forget_stand_in(InodeNumber inode) {
@@ -308,6 +318,7 @@ void KernelCache::forget(InodeNumber inode, uint64_t references) {
   node->references -= std::min(references, node->references);
   if (node->references > 0) return;
   nodes_.erase(inode);
+  resize_block_cache();
   const auto orphan = orphans_.extract(inode);
   lock.unlock();
   if (orphan) orphan.mapped()();

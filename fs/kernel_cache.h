@@ -177,6 +177,8 @@ class KernelCache : public CacheObserver {
 
   Instant deadline(Duration timeout) const;
   Node* find(InodeNumber inode);
+  Node& add_reference(InodeNumber inode);
+  void resize_block_cache();
   bool is_within(uint64_t parent, InodeNumber directory);
   void compare_pages(Node& node, Sighting& sighting, uint32_t thread);
   Result<bool> await_dropped_pages(const Sighting& sighting);

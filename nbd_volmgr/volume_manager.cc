@@ -95,6 +95,8 @@ void VolumeManager::prefetch(std::span<const InodeNumber> inodes) {
   parts_->table.prefetch(inodes);
 }
 
+void VolumeManager::allow_extra_cache(uint64_t bytes) { parts_->cache.allow_extra(bytes); }
+
 Duration VolumeManager::lease_remaining() const {
   const Instant now = parts_->env.clock.now();
   return std::max(parts_->lhashd.lease_end(), now - std::chrono::seconds(1)) - now;

@@ -79,6 +79,8 @@ class VolumeManager {
   Result<std::shared_ptr<const Inode>> peek(InodeNumber inode);
   // Gets ready for shared pins on many inodes, in two round trips. Skips whatever is not at hand.
   void prefetch(std::span<const InodeNumber> inodes);
+  // Lets the cache of blocks exceed its share of the budget by `bytes`, until the next such call.
+  void allow_extra_cache(uint64_t bytes);
   // How much longer cached locks are certain to hold. May be negative.
   Duration lease_remaining() const;
 

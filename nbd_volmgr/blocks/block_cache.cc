@@ -80,7 +80,17 @@ void BlockCache::add(std::shared_ptr<const BlockGroup> group, Tenure tenure) {
   }
   if (tenure == Tenure::kPinned) return;
   bytes_ += memory_of(*entry->group);
-  while (bytes_ > capacity_) remove(recent_.begin());
+  evict();
+}
+
+void BlockCache::allow_extra(uint64_t bytes) {
+  const std::lock_guard lock(mutex_);
+  extra_bytes_ = bytes;
+  evict();
+}
+
+void BlockCache::evict() {
+  while (bytes_ > capacity_ + extra_bytes_) remove(recent_.begin());
 }
 
 void BlockCache::remove(Entries::iterator entry) {

@@ -43,6 +43,8 @@ class BlockCache {
   // For a block that nothing will read again.
   void forget(const Address& address);
 
+  // Lets the cache hold this much beyond its capacity, in place of any earlier allowance.
+  void allow_extra(uint64_t bytes);
   uint64_t capacity_bytes() const { return capacity_; }
 
  private:
@@ -61,6 +63,7 @@ class BlockCache {
   void add(std::shared_ptr<const BlockGroup> group, Tenure tenure);
   void add_copy(const Address& address, ByteView bytes);
   void remove(Entries::iterator entry);
+  void evict();
 
   const uint64_t capacity_;
   std::mutex mutex_;
@@ -68,6 +71,7 @@ class BlockCache {
   Entries pinned_;
   std::unordered_map<Address, Place> places_;
   uint64_t bytes_ = 0;  // of `recent_`
+  uint64_t extra_bytes_ = 0;
 };
 
 }  // namespace safius

@@ -33,6 +33,9 @@ class BlockReader {
   std::optional<CachedBlock> find(const Address& address, uint32_t size);
   Result<CachedBlock> get(const Address& address, uint32_t size);
 
+  // For a block that nothing will read again.
+  void forget(const Address& address) { cache_.forget(address); }
+
   // Both leave blocks in the cache for one reading, and leave errors for that reading to find.
   void load_now(std::span<const BlockRef> blocks);
   void load_ahead(std::span<const BlockRef> blocks);

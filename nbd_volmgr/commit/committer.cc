@@ -137,7 +137,8 @@ std::vector<InodeChange> Committer::seal(ClosedTransaction& closed) {
 
   std::vector<InodeChange> changes;
   changes.reserve(closed.inodes.size());  // the queue holds references into it
-  SealQueue queue(parts_.transaction.sealer(), Reuse::kUnlikely);
+  // An inode leaves memory with its lock. Its cached block saves a load when the lock comes back.
+  SealQueue queue(parts_.transaction.sealer(), Reuse::kLikely);
   for (const auto& inode : closed.inodes) {
     Idata& idata = inode->committed_;
     const Owner owner{inode->number(), inode->filegroup()};

@@ -37,7 +37,7 @@ void InodeTable::request(const std::vector<InodeNumber>& numbers, LockMode mode,
     if (frame && parsed && std::cmp_not_equal(reply.entries_size(), numbers.size())) {
       parsed = fail(Errc::kIo, "lhashd's answer is malformed");
     }
-    const std::lock_guard lock(mutex_);
+    Lock lock(mutex_);
     for (size_t i = 0; i < numbers.size(); ++i) {
       LockEntry& entry = entries_.at(numbers[i]);
       entry.is_requested = false;
@@ -55,6 +55,7 @@ void InodeTable::request(const std::vector<InodeNumber>& numbers, LockMode mode,
       }
       forget_if_unused(entry);
     }
+    lock.unlock();  // or the waiter would wake only to wait for it
     changed_.notify_all();
   };
   if (!lhashd_.start_call(lhash::LOCK, call, on_reply)) return;
@@ -112,6 +113,7 @@ void InodeTable::stage(uint64_t txid, const std::vector<InodeChange>& changes) {
 
 void InodeTable::apply_staged() {
   for (const InodeChange& change : std::exchange(staged_, {})) {
+    reader_.forget(change.old_address);
     LockEntry* entry = find(change.inode);
     if (entry == nullptr || entry->mode == LockMode::kNone) continue;
     entry->idata = {change.new_address, change.new_size, change.old_incarnation + 1,

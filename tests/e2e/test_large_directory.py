@@ -47,6 +47,16 @@ def test_a_million_entries(servers: Site) -> None:
     assert work_done()[0] - bytes_after > 10 * ENTRIES, "the counter misses what is loaded"
 
 
+def test_an_inode_whose_lock_went_idle_comes_back_without_storaged(servers: Site) -> None:
+    mount = servers.mount("-o", "lock-idle-time=2s")
+    for number in range(20):
+        (mount.path / str(number)).write_bytes(bytes(number))
+    sync_path(mount.path)
+    wait_until(lambda: servers.fileserver(mount)["locks"] == 0, "idle locks to go")
+    with servers.paused("storaged"):
+        assert [(mount.path / str(n)).stat().st_size for n in range(20)] == list(range(20))
+
+
 def test_copying_and_deleting_small_files_leaves_nothing(site: Site) -> None:
     source = site.sandbox.directory("source")
     for number in range(500):

@@ -12,7 +12,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from harness import BUILD, BUILT, Site, run
+from harness import BUILD, BUILT, Site, run, wait_until
 
 from .systems import FILE_SYSTEMS, VOLUME_SYSTEMS, FileSystem, SafiusFiles, SafiusVolume, System
 from .systems import VolumeSystem
@@ -197,15 +197,17 @@ def create_files(directory: Path, numbers: range) -> None:
         os.close(os.open(f"{directory}/file{number}", os.O_CREAT | os.O_EXCL | os.O_WRONLY))
 
 
-def directory_rates(trial: Trial, system: FileSystem, entries: int) -> dict[str, float]:
+def directory_rates(trial: Trial, system: SafiusFiles, entries: int) -> dict[str, float]:
     calls = trial.scaled_count(5000)
     directory = system.path / "directory"
     directory.mkdir()
     create_files(directory, range(entries))
     system.commit()
 
-    def look_up(name: str) -> float:
-        paths = [f"{directory}/file{n}" for n in random.sample(range(entries), min(calls, entries))]
+    def sample() -> list[str]:
+        return [f"{directory}/file{n}" for n in random.sample(range(entries), min(calls, entries))]
+
+    def look_up(name: str, paths: list[str]) -> float:
         with trial.rate(system, f"{name} among {entries:,}", "calls/s", len(paths)) as figure:
             for path in paths:
                 os.stat(path)
@@ -217,18 +219,24 @@ def directory_rates(trial: Trial, system: FileSystem, entries: int) -> dict[str,
     # The kernel holds at most every inode that was made.
     trial.note(f"peak of fs with {entries:,}", "MiB", peak_mib(system.processes()["fs"]),
                MEMORY_BUDGET_MIB + (entries + calls) * KIB / MIB)
-    # For a second the kernel answers by itself, which would favour the small directory.
-    time.sleep(2)
-    rates = {"create": creating.value, "lookup": look_up("lookup")}
+    # At first the small directory has all its locks, and the large one has let most go idle. The
+    # later figures compare the two in the same state.
+    paths = sample()
+    rates = {"create": creating.value}
+    for name in ("lookup", "lookup with the lock"):
+        time.sleep(2)  # For a second the kernel answers by itself.
+        rates[name] = look_up(name, paths)
+    wait_until(lambda: system.site.status()["lhashd"]["fileservers"][0]["locks"] == 0, "idle locks")
+    rates["lookup without the lock"] = look_up("lookup without the lock", sample())
     system.restart_cold()
-    rates["cold lookup"] = look_up("cold lookup")
+    rates["cold lookup"] = look_up("cold lookup", sample())
     system.stop()
     shutil.rmtree(system.store)
     return rates
 
 
 @row([SafiusFiles], repeated=False)
-def large_directory(trial: Trial, kind: type[FileSystem]) -> None:
+def large_directory(trial: Trial, kind: type[SafiusFiles]) -> None:
     """creating and looking up among 10,000 entries and among 1,000,000"""
     small, large = (directory_rates(trial, kind(trial.sandbox), trial.scaled_count(entries))
                     for entries in (10_000, 1_000_000))
