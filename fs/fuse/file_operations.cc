@@ -92,7 +92,11 @@ Status write_bytes(Request& request, fuse_ino_t node, const char* bytes, size_t 
   const uint64_t stamp = pin->stamp();
   ASSIGN(const bool lost_privileges,
          write_file(mount.manager, pin, offset, data, is_direct ? &request : nullptr));
-  const bool pages_follow = is_direct || offset == static_cast<uint64_t>(kernel_offset);
+  // The kernel copies a write into its pages first. If the lock has been away since, a reader may
+  // have had them dropped and read again.
+  const bool is_in_pages = offset == static_cast<uint64_t>(kernel_offset) &&
+                           (info->writepage || !mount.cache.is_contended(inode));
+  const bool pages_follow = is_direct || is_in_pages;
   const bool has_pages = pages_follow && mount.cache.pages_changed(*pin, stamp);
   pin.reset();
 

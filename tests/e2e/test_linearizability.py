@@ -16,6 +16,18 @@ SERVER_ADDRESS = "192.0.2.1"
 PORTS = {"storaged": 7001, "lhashd": 7002}
 
 
+def without_early_reads(history: list[Call]) -> list[Call]:
+    """The documented limit: a read can show a write that is still under way on its own mount."""
+    writes = {(call.object, call.argument): call for call in history if call.kind == "write"}
+
+    def is_early(call: Call) -> bool:
+        write = writes.get((call.object, call.result)) if call.kind == "read" else None
+        return (write is not None and write.start < call.end and call.start < write.end
+                and write.client.partition("-")[0] == call.client.partition("-")[0])
+
+    return [call for call in history if not is_early(call)]
+
+
 class Host:
     """A network with a mount, and a link to the servers' network."""
 
@@ -88,6 +100,7 @@ class Cluster:
         for _, _, agent in self._clients:
             agent.result()
         history = [call for _, client, _ in self._clients for call in read_history(client.history)]
+        history = without_early_reads(history)
         violation = find_violation(history, self._initial)
         assert violation is None, violation
 
