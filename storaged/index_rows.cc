@@ -11,24 +11,14 @@ Result<Row> if_finished(const ByteReader& reader, Row row) {
 
 template <typename AnySummary>
 auto counts_of(AnySummary& summary) {
-  return std::array{&summary.compactions,
-                    &summary.last_order,
-                    &summary.block_rows,
-                    &summary.live.blocks,
-                    &summary.live.bytes,
-                    &summary.references,
-                    &summary.held.blocks,
-                    &summary.held.bytes,
-                    &summary.checkpoint_bytes,
-                    &summary.salvaged_blocks,
-                    &summary.links,
-                    &summary.link_bytes,
-                    &summary.sealed,
-                    &summary.base,
-                    &summary.sealed_link_bytes,
-                    &summary.base_fact_bytes,
-                    &summary.base_receipt_bytes,
-                    &summary.lost_through};
+  return std::array{
+      &summary.compactions,       &summary.last_order,      &summary.block_rows,
+      &summary.live.blocks,       &summary.live.bytes,      &summary.references,
+      &summary.held.blocks,       &summary.held.bytes,      &summary.checkpoint_bytes,
+      &summary.salvaged_blocks,   &summary.salvaged_at,     &summary.links,
+      &summary.link_bytes,        &summary.sealed,          &summary.base,
+      &summary.sealed_link_bytes, &summary.base_fact_bytes, &summary.base_receipt_bytes,
+      &summary.lost_through};
 }
 
 }  // namespace

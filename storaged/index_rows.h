@@ -111,6 +111,7 @@ struct Summary {
   Amount held;
   uint64_t checkpoint_bytes = 0;
   uint64_t salvaged_blocks = 0;
+  uint64_t salvaged_at = 0;  // the head at the last rebuild
   uint64_t links = 0;
   uint64_t link_bytes = 0;
 

@@ -10,7 +10,13 @@ namespace {
 
 // In a base, for a block with one reference.
 constexpr uint64_t kBaseBytesPerBlock = 67;
-constexpr uint64_t kLinksPerDrop = 2048;
+constexpr uint64_t kRowsPerStep = 2048;
+
+// Once lhashd has sealed a link that came after the rebuild, no link was lost without a trace.
+bool has_needless_salvage(const Summary& summary) {
+  return summary.salvaged_blocks > 0 && summary.lost_through == 0 &&
+         summary.sealed > summary.salvaged_at;
+}
 
 StreamId stream_of(std::string_view key) {
   ByteReader reader(key.substr(1));
@@ -164,7 +170,7 @@ Status Rebaser::commit_base(Index& index, BaseWriter& writer, const std::string&
 
 Status Rebaser::drop_links(const std::function<Status()>& between_steps) {
   uint64_t last = 0;
-  for (uint64_t dropped = kLinksPerDrop; dropped == kLinksPerDrop;) {
+  for (uint64_t dropped = kRowsPerStep; dropped == kRowsPerStep;) {
     TRY(between_steps());
     const auto drop_some = [&](Index& index) -> Status {
       dropped = 0;
@@ -178,7 +184,7 @@ Status Rebaser::drop_links(const std::function<Status()>& between_steps) {
         ++dropped;
         return {};
       };
-      TRY(index.scan(key_of(Table::kLinks), drop, key_of(Table::kLinks, last), kLinksPerDrop));
+      TRY(index.scan(key_of(Table::kLinks), drop, key_of(Table::kLinks, last), kRowsPerStep));
       return dropped == 0 ? Status() : transaction.commit(Durability::kLazy);
     };
     TRY(keeper_.write(drop_some));
@@ -186,7 +192,32 @@ Status Rebaser::drop_links(const std::function<Status()>& between_steps) {
   return {};
 }
 
+Status Rebaser::drop_salvaged(const std::function<Status()>& between_steps) {
+  std::string next = key_of(Table::kBlocks);
+  const auto drop_some = [&](Index& index) -> Status {
+    const std::string from = std::exchange(next, "");
+    Transaction transaction(index);
+    if (!has_needless_salvage(transaction.summary())) return {};
+    const auto drop = [&](std::string_view key, std::string_view value) -> Status {
+      next = std::string(key) + '\0';
+      ASSIGN(const BlockRow seen, BlockRow::decode(value));
+      if (seen.salvaged_size == 0) return {};
+      ASSIGN(BlockRow* const row, transaction.block(last_field_of<Address>(key)));
+      row->salvaged_size = 0;
+      return {};
+    };
+    TRY(index.scan(key_of(Table::kBlocks), drop, from, kRowsPerStep));
+    return transaction.changed_rows() == 0 ? Status() : transaction.commit(Durability::kLazy);
+  };
+  while (!next.empty()) {
+    TRY(between_steps());
+    TRY(keeper_.write(drop_some));
+  }
+  return {};
+}
+
 Status Rebaser::rebase(SealedLedger& ledger, const std::function<Status()>& between_steps) {
+  if (has_needless_salvage(keeper_.summary())) TRY(drop_salvaged(between_steps));
   const Summary summary = keeper_.summary();
   ASSIGN(const bool due, is_due(ledger, summary));
   if (due) {

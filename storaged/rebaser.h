@@ -25,7 +25,8 @@ class Rebaser {
   // Drops the last batches under the seal, unless their streams are open or have these nonces.
   Status drop_batches(const std::set<Nonce>& live);
   // Writes `ledger` as the base if that is worth it, and drops the links under the base. If the
-  // index is inexact for want of what the base now has, it is rebuilt. The seal must be noted.
+  // index is inexact for want of what the base now has, it is rebuilt. Salvaged blocks
+  // go once the seal shows that no link named them. The seal must be noted.
   Status rebase(SealedLedger& ledger, const std::function<Status()>& between_steps);
 
  private:
@@ -33,6 +34,7 @@ class Rebaser {
   Result<bool> is_due(SealedLedger& ledger, const Summary& summary) const;
   Status add_receipts(BaseWriter& writer, SealedLedger& ledger);
   Status commit_base(Index& index, BaseWriter& writer, const std::string& seal);
+  Status drop_salvaged(const std::function<Status()>& between_steps);
   Status drop_links(const std::function<Status()>& between_steps);
 
   Random& random_;

@@ -38,6 +38,7 @@ class Recovery {
     TRY(apply_links());
     Doubt doubt = judge_head();
     if (rebuilding_) {
+      summary().salvaged_at = summary().sequence;
       TRY(find_blocks());
       TRY(forget_freed_blocks());
     }

@@ -185,7 +185,7 @@ class Session final : public ServerSession {
                          {reinterpret_cast<const uint8_t*>(own.data()), own.size_bytes()},
                          blocks[i]});
     }
-    TRY(store_.streams.make_room(*binding, records));
+    TRY(make_room(*binding, records));
     TRY(store_.log.append(records).and_then([&](const PackLog::Appended& appended) {
       return store_.streams.hold(*binding, records, appended);
     }));
@@ -196,6 +196,14 @@ class Session final : public ServerSession {
     if (const auto returned = store_.compactor.compact_now(enough_bytes); !returned) {
       refusals_.write(fmt::format("cannot reclaim space: {}", returned.error().message));
     }
+  }
+
+  // What a deletion has freed so far pays for the blocks that the rest of it needs.
+  Status make_room(Binding& binding, std::span<const Record> records) {
+    Status made = store_.streams.make_room(binding, records);
+    if (made || made.error().code != Errc::kNoSpace) return made;
+    reclaim(store_.sizing.reserve_bytes + store_.space.excess_bytes());
+    return store_.streams.make_room(binding, records);
   }
 
   Status request(const storage::RequestCall& call, const Frame& frame, Turn& turn) {
@@ -278,7 +286,8 @@ class Session final : public ServerSession {
     reply.set_references(summary.references);
     reply.set_packs(store_.log.packs().size());
     reply.set_pack_bytes(store_.log.total_bytes());
-    const uint64_t reachable = store_.space.used_bytes() + free;
+    ASSIGN(const DiskSpace disk, store_.packs->space());
+    const uint64_t reachable = std::min(store_.space.used_bytes() + free, disk.total_bytes);
     const uint64_t cap = store_.config.capacity_bytes;
     reply.set_capacity_bytes(cap == 0 ? reachable : std::min(cap, reachable));
     reply.set_available_bytes(less_or_zero(free + dead, store_.sizing.reserve_bytes));
