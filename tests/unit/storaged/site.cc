@@ -16,10 +16,6 @@ const Identity& server_identity() {
   static const Identity identity(SymmetricKey{{200}});
   return identity;
 }
-const Identity& lhashd_identity() {
-  static const Identity identity(SymmetricKey{{201}});
-  return identity;
-}
 
 Operations operations_on(const Blocks& blocks, OperationKind kind, InodeNumber inode,
                          FilegroupId filegroup) {
@@ -65,6 +61,11 @@ Identity identity_of(UserId user) {
   return Identity(SymmetricKey{{static_cast<uint8_t>(raw(user))}});
 }
 
+const Identity& lhashd_identity() {
+  static const Identity identity(SymmetricKey{{201}});
+  return identity;
+}
+
 Grant grant_of(std::string_view bytes) {
   return must(Grant::verify(kSite, server_identity().public_key(), must(Signed::parse(bytes))));
 }
@@ -74,7 +75,7 @@ Client::Client(std::unique_ptr<Stream> connection, Identity identity)
       rpc_(system_env(), std::move(connection), kMaxStoragePayloadBytes,
            {[](const Frame&) {}, [](const Error&) {}}) {}
 
-Client::Reply Client::start(storage::Method method, const Message& header, std::string payload) {
+Client::Reply Client::start(uint16_t method, const Message& header, std::string payload) {
   const auto promise = std::make_shared<std::promise<Result<Frame>>>();
   Reply reply = promise->get_future();
   if (!rpc_.start(method, header, Payload::of(std::move(payload)),

@@ -46,6 +46,7 @@ Blocks make_blocks(size_t count, size_t size);
 Operations stores(const Blocks& blocks, InodeNumber inode = kInode, FilegroupId filegroup = kMain);
 Operations frees(const Blocks& blocks, InodeNumber inode = kInode, FilegroupId filegroup = kMain);
 Identity identity_of(UserId user);
+const Identity& lhashd_identity();
 
 // One connection, with the state of a stream.
 class Client {
@@ -54,9 +55,9 @@ class Client {
 
   Client(std::unique_ptr<Stream> connection, Identity identity);
 
-  Reply start(storage::Method method, const Message& header, std::string payload = {});
+  Reply start(uint16_t method, const Message& header, std::string payload = {});
   template <typename Answer>
-  Result<Answer> call(storage::Method method, const Message& header, std::string payload = {}) {
+  Result<Answer> call(uint16_t method, const Message& header, std::string payload = {}) {
     return finish<Answer>(start(method, header, std::move(payload)));
   }
   template <typename Answer>
