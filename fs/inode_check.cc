@@ -2,6 +2,7 @@
 
 #include "common/log.h"
 #include "fs/file_type.h"
+#include "fs/inode_shape.h"
 
 namespace safius::fs {
 namespace {
@@ -9,8 +10,8 @@ namespace {
 bool is_time(WallTime time) { return time.nanoseconds < 1'000'000'000; }
 
 // These return null if all is well.
-const char* problem_of_attributes(const Inode& inode) {
-  const Attributes& attributes = inode.attributes();
+const char* problem_of_attributes(const InodeShape& inode) {
+  const Attributes& attributes = inode.attributes;
   if ((attributes.mode & ~(S_IFMT | 07777)) != 0 || !is_link_type(link_type_of(attributes.mode))) {
     return "its mode is invalid";
   }
@@ -20,24 +21,24 @@ const char* problem_of_attributes(const Inode& inode) {
       !is_time(attributes.changed)) {
     return "one of its times is invalid";
   }
-  const uint32_t least = inode.is_orphan() ? 0 : S_ISDIR(attributes.mode) ? 2 : 1;
+  const uint32_t least = inode.is_orphan ? 0 : S_ISDIR(attributes.mode) ? 2 : 1;
   if (attributes.links < least || attributes.links > kMaxLinks) return "its link count is invalid";
   return nullptr;
 }
 
-const char* problem_of_shape(const Inode& inode) {
-  if (inode.size() > kMaxFileBytes) return "it is too large";
-  switch (inode.attributes().mode & S_IFMT) {
+const char* problem_of_shape(const InodeShape& inode) {
+  if (inode.size > kMaxFileBytes) return "it is too large";
+  switch (inode.attributes.mode & S_IFMT) {
     case S_IFREG:
       return nullptr;
     case S_IFDIR:
-      if (is_rename_lock(inode.attributes().parent)) return "its parent is not an inode";
-      return inode.record_bytes() == kPageBytes ? nullptr : "its pages have the wrong size";
+      if (is_rename_lock(inode.attributes.parent)) return "its parent is not an inode";
+      return inode.record_bytes == kPageBytes ? nullptr : "its pages have the wrong size";
     case S_IFLNK:
-      if (inode.size() == 0 || inode.size() > kMaxSymlinkBytes) return "its target's size is wrong";
+      if (inode.size == 0 || inode.size > kMaxSymlinkBytes) return "its target's size is wrong";
       return nullptr;
     default:
-      return inode.size() == 0 ? nullptr : "it is a special file with contents";
+      return inode.size == 0 ? nullptr : "it is a special file with contents";
   }
 }
 
@@ -54,6 +55,11 @@ Result<bool> may_cross_filegroups(VolumeManager& manager, InodeNumber directory,
 
 }  // namespace
 
+const char* problem_of(const InodeShape& inode) {
+  const char* const problem = problem_of_attributes(inode);
+  return problem != nullptr ? problem : problem_of_shape(inode);
+}
+
 Failure malformed(InodeNumber inode, std::string_view problem) {
   Failure failure = fail(Errc::kCorrupt, "inode {} is malformed: {}", raw(inode), problem);
   log::error("{}", failure.value().message);
@@ -63,8 +69,8 @@ Failure malformed(InodeNumber inode, std::string_view problem) {
 Result<Pin> pin_inode(VolumeManager& manager, InodeNumber inode, LockMode mode) {
   if (is_rename_lock(inode)) return fail(Errc::kStale, "there is no inode {}", raw(inode));
   ASSIGN(Pin pin, manager.pin(inode, mode));
-  if (const char* problem = problem_of_attributes(*pin)) return malformed(inode, problem);
-  if (const char* problem = problem_of_shape(*pin)) return malformed(inode, problem);
+  const InodeShape shape{pin->attributes(), pin->size(), pin->record_bytes(), pin->is_orphan()};
+  if (const char* problem = problem_of(shape)) return malformed(inode, problem);
   return pin;
 }
 

@@ -5,6 +5,7 @@
 #include "lhashd/filegroups.h"
 #include "lhashd/locking.h"
 #include "lhashd/reclaim.h"
+#include "lhashd/repair/repair_rows.h"
 #include "lhashd/roster.h"
 
 namespace safius::lhashd {
@@ -17,9 +18,16 @@ constexpr Duration kShortestLease = std::chrono::milliseconds(100);
 
 uint64_t in_ms(Duration duration) { return duration / std::chrono::milliseconds(1); }
 
-Failure unknown_mount(const AttachCall& call) {
+Failure unknown_mount(Core& core, const AttachCall& call) {
   if (call.purpose() == AttachCall::RECOVER) {
     return fail(Errc::kNotFound, "lhashd has no such mount: it retired or never attached");
+  }
+  const auto barred = core.journal.get(barred_key(Nonce::parse(call.nonce()).value_or(Nonce{})));
+  if (!barred) return Failure(barred.error());
+  if (*barred) {
+    return fail(Errc::kFenced,
+                "`safius-admin fsck --repair` took this mount for dead after its lease had lapsed; "
+                "start it afresh");
   }
   return fail(Errc::kRolledBack,
               "lhashd does not know this mount, so its state was rolled back; put the latest copy "
@@ -46,7 +54,7 @@ Result<std::shared_ptr<Mount>> find_mount(Core& core, const Connection& connecti
   if (!mount && call.purpose() == AttachCall::START) {
     return core.mounts.add(*nonce, caller.key, caller.user);
   }
-  if (!mount) return unknown_mount(call);
+  if (!mount) return unknown_mount(core, call);
   TRY(check_mount_owner(core, caller, *mount, call));
   return mount;
 }
@@ -72,7 +80,7 @@ Status await_death(Core& core, Lock& lock, const Connection& connection, const M
   const uint64_t renewals = mount.renewals;
   bool probed = false;
   while (!connection.closed) {
-    if (mount.retired && !mount.busy) return unknown_mount(call);
+    if (mount.retired && !mount.busy) return unknown_mount(core, call);
     if (!mount.busy) TRY(check_txids(mount, call));
     if (mount.link && mount.renewals != renewals) {
       return fail(Errc::kBusy, "mount {} is still running, as {}", raw(mount.id), describe(mount));
@@ -90,7 +98,7 @@ Status await_death(Core& core, Lock& lock, const Connection& connection, const M
 Status fence(Core& core, Lock& lock, const Connection& connection, Mount& mount,
              const AttachCall& call) {
   while (!connection.closed) {
-    if (mount.retired && !mount.busy) return unknown_mount(call);
+    if (mount.retired && !mount.busy) return unknown_mount(core, call);
     if (mount.row.standing == Standing::kRecovered && !mount.busy) {
       return fail(Errc::kFenced,
                   "mount {} was taken for dead and recovered from its log; start it afresh",
@@ -241,16 +249,20 @@ Status retire(Core& core, Connection& connection) {
     return fail(Errc::kBusy, "mount {} still has {} orphans; delete them first", raw(mount->id),
                 orphans);
   }
-  TRY(forget_topless_filegroups(core, mount->id));
+  return end_mount(core, *mount, &connection);
+}
+
+Status end_mount(Core& core, Mount& mount, Connection* connection) {
+  TRY(forget_topless_filegroups(core, mount.id));
   Lock lock(core.mutex);
-  core.mounts.retire(*mount);
+  core.mounts.retire(mount);
   TRY(core.mounts.persist(lock));
-  if (mount->link) fail_waiting_calls(core, *mount);
-  mount->link.reset();
-  connection.mount.reset();
-  drop_all_locks(core, *mount);
-  core.mounts.forget(*mount);
-  log::info("mount {} of {} retired", raw(mount->id), describe(*mount));
+  if (mount.link) fail_waiting_calls(core, mount);
+  mount.link.reset();
+  if (connection != nullptr) connection->mount.reset();
+  drop_all_locks(core, mount);
+  core.mounts.forget(mount);
+  log::info("mount {} of {} retired", raw(mount.id), describe(mount));
   return {};
 }
 

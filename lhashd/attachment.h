@@ -12,6 +12,9 @@ namespace safius::lhashd {
 Result<lhash::AttachReply> attach(Core& core, Connection& connection,
                                   const lhash::AttachCall& call);
 Status retire(Core& core, Connection& connection);
+// Durably forgets a mount that has no orphans, and unbinds `connection` from it. The caller owns
+// its `busy` flag, and holds no lock.
+Status end_mount(Core& core, Mount& mount, Connection* connection = nullptr);
 
 Status renew(Core& core, Connection& connection);
 // The connection has ended. Its mount keeps its lease and its locks.

@@ -7,6 +7,7 @@
 #include "lhashd/commit_payload.h"
 #include "lhashd/filegroups.h"
 #include "lhashd/locking.h"
+#include "lhashd/repair/repair_rows.h"
 
 namespace safius::lhashd {
 namespace {
@@ -123,6 +124,9 @@ class CommitBuilder {
     if (target->owner != mount_.row.user || change.inode == source->top) {
       return fail(Errc::kDenied, "{} may not move inode {:#x} out of filegroup {}",
                   mount_.user_name, raw(change.inode), raw(from));
+    }
+    if (moves.empty() || moves.back().filegroup != change.filegroup) {
+      batch.put(moved_from_key(change.filegroup), encode_row(NumberRow{raw(from)}));
     }
     moves.push_back({change.inode, change.filegroup});
     amends = true;

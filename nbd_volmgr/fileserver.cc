@@ -42,11 +42,13 @@ Fileserver::Fileserver(const Env& env_in, Profile profile_in, std::unique_ptr<Lo
             profile.settings.lock_idle_time),
       advisory_locks(env.clock, lhashd, [this](InodeNumber inode) { report_loss(inode); }),
       trimmer(env.clock, transaction, table),
+      roll_call(env.clock, transaction, stream, lhashd),
       committer({env.clock, profile.credentials, transaction, stream, *log, lhashd, table, codec,
                  keyring}) {}
 
 // The parts call each other, so every thread stops before any part goes.
 Fileserver::~Fileserver() {
+  roll_call.stop();
   trimmer.stop();
   committer.stop();
   table.stop();
@@ -90,6 +92,7 @@ void Fileserver::start_threads() {
                  transaction.on_failure(denial);
                });
   trimmer.start();
+  roll_call.start();
   committer.start([this](const Inode& inode) {
     trimmer.on_loss(inode);
     report_loss(inode.number());
@@ -116,7 +119,7 @@ Result<std::unique_ptr<Fileserver>> Fileserver::start(const Env& env, const Prof
 }
 
 Status Fileserver::attach() {
-  if (Status attached = lhashd.attach_new({&table, &advisory_locks}); !attached) {
+  if (Status attached = lhashd.attach_new({&table, &advisory_locks, &roll_call}); !attached) {
     // If lhashd made the mount after all, it has nothing to free.
     (void)log->remove();
     return attached;
@@ -160,8 +163,8 @@ Status Fileserver::recover() {
   };
 
   // Each server fences the old connection before it answers, so both answers are final.
-  const Result<uint64_t> last_txid =
-      lhashd.attach_to_recover({&table, &advisory_locks}, txid, txid + (has_intent ? 1 : 0));
+  const Result<uint64_t> last_txid = lhashd.attach_to_recover({&table, &advisory_locks, &roll_call},
+                                                              txid, txid + (has_intent ? 1 : 0));
   if (!last_txid) {
     // It never attached, or it retired and died before it removed its log.
     return last_txid.error().code == Errc::kNotFound ? log->remove() : refuse(last_txid.error());

@@ -6,6 +6,7 @@
 
 #include "nbd_volmgr/blocks/disputer.h"
 #include "nbd_volmgr/commit/committer.h"
+#include "nbd_volmgr/commit/roll_call.h"
 #include "nbd_volmgr/commit/trimmer.h"
 #include "nbd_volmgr/locks/advisory_locks.h"
 #include "nbd_volmgr/volume_manager.h"
@@ -48,6 +49,7 @@ struct Fileserver {
   InodeTable table;
   AdvisoryLocks advisory_locks;
   Trimmer trimmer;
+  RollCall roll_call;
   Committer committer;
 
  private:

@@ -4,7 +4,7 @@
 
 #include "common/crypto/cipher.h"
 #include "nbd_volmgr/inode.pb.h"
-#include "nbd_volmgr/tree/content.h"
+#include "nbd_volmgr/stored_inode.h"
 
 namespace safius {
 namespace {
@@ -62,8 +62,33 @@ uint32_t epoch_of(ByteView block) {
 
 }  // namespace
 
-std::string InodeCodec::context(InodeNumber number, FilegroupId filegroup, uint32_t epoch) const {
-  return start_layout(Kind::kInode, site_).put(number).put(filegroup).put(epoch).take();
+Result<InodeBlock> InodeBlock::split(ByteView block) {
+  ByteReader reader(block);
+  if (const auto version = reader.get<uint16_t>(); version != kFormatVersion) {
+    return fail(Errc::kCorrupt, "it has format {}, and this version reads {}", version,
+                kFormatVersion);
+  }
+  const auto epoch = reader.get<uint32_t>();
+  return InodeBlock{epoch, reader.take(reader.remaining())};
+}
+
+std::string inode_box_context(const SiteId& site, const Owner& owner, uint32_t epoch) {
+  return start_layout(Kind::kInode, site).put(owner.inode).put(owner.filegroup).put(epoch).take();
+}
+
+Result<StoredInode> StoredInode::parse(const std::string& plaintext) {
+  stored::Inode in;
+  if (!in.ParseFromString(plaintext)) return fail(Errc::kCorrupt, "it is not an inode");
+  if (in.required_features() != 0) {
+    return fail(Errc::kUnsupported, "it needs features {:#x}, which this version lacks",
+                in.required_features());
+  }
+  ASSIGN(Xattrs xattrs, get_xattrs(in));
+  return StoredInode{{in.size(), in.allocated_bytes(), in.stamp(), in.record_bytes(),
+                      std::move(*in.mutable_root()), std::move(*in.mutable_inline_bytes())},
+                     get_attributes(in),
+                     std::move(xattrs),
+                     in.is_orphan()};
 }
 
 Result<std::shared_ptr<Inode>> InodeCodec::load(InodeNumber number, const Idata& idata) {
@@ -77,33 +102,19 @@ Result<std::shared_ptr<Inode>> InodeCodec::load(InodeNumber number, const Idata&
 
 Result<std::shared_ptr<Inode>> InodeCodec::decode(InodeNumber number, const Idata& idata,
                                                   ByteView block, const FilegroupKeys& keys) {
-  ByteReader reader(block);
-  const auto version = reader.get<uint16_t>();
-  const auto epoch = reader.get<uint32_t>();
-  if (version != kFormatVersion) {
-    return fail(Errc::kCorrupt, "it has format {}, and this version reads {}", version,
-                kFormatVersion);
-  }
+  ASSIGN(const InodeBlock parts, InodeBlock::split(block));
+  const uint32_t epoch = parts.epoch;
   if (epoch == 0 || epoch > keys.size() || !keys[epoch - 1])
     return fail(Errc::kCorrupt, "it names key epoch {}", epoch);
+  const Owner owner{number, idata.filegroup};
   ASSIGN(const std::string plaintext,
-         open_box(*keys[epoch - 1], bytes_of(context(number, idata.filegroup, epoch)),
-                  reader.take(reader.remaining())));
-
-  stored::Inode in;
-  if (!in.ParseFromString(plaintext)) return fail(Errc::kCorrupt, "it is not an inode");
-  if (in.required_features() != 0) {
-    return fail(Errc::kCorrupt, "it needs features {:#x}, which this version lacks",
-                in.required_features());
-  }
-  ASSIGN(auto content,
-         Content::open(reader_, {number, idata.filegroup},
-                       {in.size(), in.allocated_bytes(), in.stamp(), in.record_bytes(),
-                        std::move(*in.mutable_root()), std::move(*in.mutable_inline_bytes())}));
+         open_box(*keys[epoch - 1], bytes_of(inode_box_context(site_, owner, epoch)), parts.box));
+  ASSIGN(StoredInode in, StoredInode::parse(plaintext));
+  ASSIGN(auto content, Content::open(reader_, owner, std::move(in.content)));
   auto inode = std::make_shared<Inode>(number, idata, std::move(content));
-  inode->attributes_ = get_attributes(in);
-  inode->is_orphan_ = in.is_orphan();
-  ASSIGN(inode->xattrs_, get_xattrs(in));
+  inode->attributes_ = in.attributes;
+  inode->is_orphan_ = in.is_orphan;
+  inode->xattrs_ = std::move(in.xattrs);
   return inode;
 }
 
@@ -135,9 +146,9 @@ std::string InodeCodec::seal(const Inode& inode) {
   const auto keys = keyring_.cached_keys_of(inode.filegroup());
   INVARIANT(keys != nullptr);
   const auto epoch = static_cast<uint32_t>(keys->size());
+  const std::string context = inode_box_context(site_, {inode.number(), inode.filegroup()}, epoch);
   const std::string box =
-      seal_box(*keys->back(), bytes_of(context(inode.number(), inode.filegroup(), epoch)),
-               bytes_of(out.SerializeAsString()), random_);
+      seal_box(*keys->back(), bytes_of(context), bytes_of(out.SerializeAsString()), random_);
   return ByteWriter(box.size() + 6).put(kFormatVersion).put(epoch).append(box).take();
 }
 

@@ -27,7 +27,6 @@ class InodeCodec {
  private:
   Result<std::shared_ptr<Inode>> decode(InodeNumber number, const Idata& idata, ByteView block,
                                         const FilegroupKeys& keys);
-  std::string context(InodeNumber number, FilegroupId filegroup, uint32_t epoch) const;
 
   const SiteId site_;
   Random& random_;

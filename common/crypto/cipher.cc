@@ -10,6 +10,7 @@
 #include <array>
 
 #include "common/crypto/backends.h"
+#include "common/crypto/box_key.h"
 #include "common/crypto/wipe.h"
 
 namespace safius {
@@ -21,10 +22,8 @@ constexpr std::array<uint8_t, 12> kZeroNonce = {};
 static_assert(kBoxOverheadBytes == kSaltBytes + kTagBytes);
 
 template <typename Gcm>
-void set_box_key(Gcm& gcm, const SymmetricKey& key, ByteView salt, ByteView context) {
-  SymmetricKey box_key = derive_key(key, salt, context);
+void set_box_key(Gcm& gcm, const SymmetricKey& box_key) {
   gcm.SetKeyWithIV(box_key.bytes.data(), SymmetricKey::kSize, kZeroNonce.data(), kZeroNonce.size());
-  wipe(box_key);
 }
 
 }  // namespace
@@ -58,19 +57,32 @@ std::string seal_box(const SymmetricKey& key, ByteView context, ByteView plainte
   const MutableBytes bytes = mutable_bytes_of(box);
   random.fill(bytes.first(kSaltBytes));
   CryptoPP::GCM<CryptoPP::AES>::Encryption gcm;
-  set_box_key(gcm, key, bytes.first(kSaltBytes), context);
+  SymmetricKey box_key = derive_box_key(key, context, bytes);
+  set_box_key(gcm, box_key);
+  wipe(box_key);
   gcm.ProcessData(bytes.data() + kSaltBytes, plaintext.data(), plaintext.size());
   gcm.TruncatedFinal(bytes.last(kTagBytes).data(), kTagBytes);
   return box;
 }
 
+SymmetricKey derive_box_key(const SymmetricKey& key, ByteView context, ByteView box) {
+  return derive_key(key, box.first(std::min(kSaltBytes, box.size())), context);
+}
+
 Result<std::string> open_box(const SymmetricKey& key, ByteView context, ByteView box) {
+  SymmetricKey box_key = derive_box_key(key, context, box);
+  Result<std::string> plaintext = open_with_box_key(box_key, box);
+  wipe(box_key);
+  return plaintext;
+}
+
+Result<std::string> open_with_box_key(const SymmetricKey& box_key, ByteView box) {
   if (box.size() < kBoxOverheadBytes) {
     return fail(Errc::kCorrupt, "the sealed data is cut short at {} bytes", box.size());
   }
   std::string plaintext(box.size() - kBoxOverheadBytes, '\0');
   CryptoPP::GCM<CryptoPP::AES>::Decryption gcm;
-  set_box_key(gcm, key, box.first(kSaltBytes), context);
+  set_box_key(gcm, box_key);
   gcm.ProcessData(mutable_bytes_of(plaintext).data(), box.data() + kSaltBytes, plaintext.size());
   if (!gcm.TruncatedVerify(box.last(kTagBytes).data(), kTagBytes)) {
     explicit_bzero(plaintext.data(), plaintext.size());

@@ -7,6 +7,7 @@
 
 #include "lhashd/notary/chain.h"
 #include "lhashd/periodic.h"
+#include "lhashd/repair/repair_state.h"
 
 namespace safius::lhashd {
 
@@ -32,6 +33,7 @@ struct Notary {
   std::mutex mutex;
   Chain chain;
   std::atomic<uint64_t> last_prune_seconds = 0;
+  RepairState repairs;
   std::optional<Periodic> schedule;
 };
 

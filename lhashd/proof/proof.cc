@@ -42,6 +42,8 @@ std::string_view name_of(Offence offence) {
       return "false-ledger";
     case Offence::kFalseClaim:
       return "false-claim";
+    case Offence::kBadTree:
+      return "bad-tree";
   }
   return "unknown";
 }

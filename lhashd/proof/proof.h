@@ -23,6 +23,7 @@ enum class Offence : uint8_t {
                       //   filegroup that its user may not write; either may be empty
   kFalseLedger = 7,   // + a proposal, and a witnessed row under its roots
   kFalseClaim = 8,    // + a claim
+  kBadTree = 9,       //   as bad_tree.h says
 };
 
 // As reports and JSON name it: "lost-block".

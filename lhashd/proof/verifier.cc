@@ -4,7 +4,7 @@
 
 #include "common/crypto/hash.h"
 #include "common/statements/dispute.h"
-#include "lhashd/proof/hearing.h"
+#include "lhashd/proof/bad_tree.h"
 
 namespace safius {
 namespace {
@@ -210,6 +210,8 @@ Result<Verdict> hear(Hearing& hearing) {
       return false_ledger(hearing);
     case Offence::kFalseClaim:
       return false_claim(hearing);
+    case Offence::kBadTree:
+      return bad_tree(hearing);
   }
   return fail(Errc::kUnsupported, "the proof is of offence {}, which this program does not know",
               raw(hearing.proof.offence));

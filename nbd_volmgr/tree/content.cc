@@ -5,11 +5,15 @@
 #include <utility>
 
 #include "common/log.h"
+#include "nbd_volmgr/stored_inode.h"
 
 namespace safius {
-namespace {
 
-Result<Tree> parse_tree(ContentState& state) {
+Result<Tree> open_tree(ContentState& state) {
+  if (!is_record_size(state.record_bytes) || state.size > kMaxFileBytes ||
+      state.allocated_bytes > kMaxFileBytes) {
+    return fail(Errc::kCorrupt, "its sizes are out of range");
+  }
   Node root;
   if (state.root.empty()) {
     if (state.inline_bytes.size() >
@@ -33,15 +37,9 @@ Result<Tree> parse_tree(ContentState& state) {
   return Tree(stored.to_node(), level);
 }
 
-}  // namespace
-
 Result<std::unique_ptr<Content>> Content::open(BlockReader& reader, const Owner& owner,
                                                ContentState state) {
-  if (!is_record_size(state.record_bytes) || state.size > kMaxFileBytes ||
-      state.allocated_bytes > kMaxFileBytes) {
-    return fail(Errc::kCorrupt, "its sizes are out of range");
-  }
-  ASSIGN(Tree tree, parse_tree(state));
+  ASSIGN(Tree tree, open_tree(state));
   return std::unique_ptr<Content>(new Content(reader, owner, state, std::move(tree)));
 }
 

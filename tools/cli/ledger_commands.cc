@@ -7,16 +7,11 @@
 #include "tools/cli/progress.h"
 
 namespace safius::tools {
-namespace {
 
 Result<std::vector<std::string>> parse_report_command(Invocation& call) {
   call.takes_profile();
   call.takes_json();
   return call.parse();
-}
-
-void bind_proof_directory(Invocation& call, std::string* directory) {
-  call.options().path("proofs", directory, "write each verdict's proof into this directory");
 }
 
 Status with_lhashd(const Invocation& call,
@@ -31,6 +26,12 @@ Result<Address> parse_block_address(const std::string& text) {
   if (block && *block != Address{}) return *block;
   return fail(Errc::kInvalid, "{} is not a block's address, which has {} hexadecimal digits",
               quote(text), 2 * Address::kSize);
+}
+
+namespace {
+
+void bind_proof_directory(Invocation& call, std::string* directory) {
+  call.options().path("proofs", directory, "write each verdict's proof into this directory");
 }
 
 Status run_prune(Invocation& call) {

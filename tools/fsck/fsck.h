@@ -12,7 +12,7 @@
 // Checks the i-tbl, trees, directories and the ledger against each other; see docs/fsck.md.
 namespace safius::fsck {
 
-// A report lists this many problems and this many skips, and counts the rest.
+// A report lists at most this many problems, and as many skips.
 inline constexpr size_t kMaxListed = 10000;
 
 enum class Flaw : uint8_t {
@@ -52,19 +52,20 @@ struct Report {
   uint64_t repaired = 0;
   std::vector<Problem> problems;
   std::vector<std::string> skipped;  // what was not checked, and why
+  std::vector<std::string> barred;   // the fileservers that a repair has ended for good
 
   bool has_damage() const { return found > repaired; }
 };
 
 struct Options {
   bool repair = false;
-  // Told how many inodes have been read so far, of about how many.
-  std::function<void(uint64_t done, uint64_t total)> progress;
+  // Told how many inodes have been read so far.
+  std::function<void(uint64_t inodes)> progress;
 };
 
 // Covers every filegroup that the profile's user may read, while other fileservers go on working.
-// Damage is in the report: an error means that the check itself could not be finished. Each repair
-// is a commit of its own, so a run that is cut short can be repeated.
+// Damage is in the report: an error means that the check itself could not be finished. A run that
+// is cut short can be repeated.
 Result<Report> check(const Env& env, const Profile& profile, const Options& options = {});
 
 // For people: a line for each problem and skip, and a summary.
