@@ -246,3 +246,23 @@ def test_lost_index_is_rebuilt_from_the_packs(site: Site, subject: Subject) -> N
     assert count_unreadable(subject, "bystander", BYSTANDER) == 0
     site.assert_no_leak()
     site.assert_no_alarm()
+
+
+def test_running_mount_accepts_a_store_that_is_rebuilt_after_a_prune(site: Site) -> None:
+    write_synced(site.mnt / "before", BYSTANDER)
+    # The checkpoint moves the chain on, so the mount's last grant goes under the seal.
+    site.admin("gc")
+    site.admin("prune")
+    assert site.status()["storaged"]["evidence_bytes"] == 0
+    site.kill("storaged")
+    for name in ("index", "ledger"):
+        shutil.rmtree(site.data / name)
+    site.up()
+
+    write_synced(site.mnt / "after", BYSTANDER[::-1])
+    site.admin("prune")
+    site.restart()
+    assert (site.mnt / "before").read_bytes() == BYSTANDER
+    assert (site.mnt / "after").read_bytes() == BYSTANDER[::-1]
+    site.admin("audit")
+    site.assert_no_alarm()
