@@ -176,7 +176,9 @@ def test_older_store_never_serves_old_bytes(site: Site, subject: Subject) -> Non
     subject.write("victim", old)
     older = copy_of_store(site)
     subject.write("victim", new)
-    current = copy_of_store(site)
+    # Not started again, as lhashd would then add a checkpoint that the copy lacks.
+    site.down()
+    current = shutil.copytree(site.data, site.sandbox.new_path("store"))
     replace_store(site, older)
 
     assert count_unreadable(subject, "victim", new) == len(new) // PIECE
