@@ -31,7 +31,7 @@ Failure unknown_mount(Core& core, const AttachCall& call) {
   }
   return fail(Errc::kRolledBack,
               "lhashd does not know this mount, so its state was rolled back; put the latest copy "
-              "of its state back");
+              "of its state back, or run `safius-admin recover --force`");
 }
 
 // What an ended key left behind, another key of the user may recover.
@@ -64,7 +64,7 @@ Status check_txids(const Mount& mount, const AttachCall& call) {
   if (last < call.lowest_txid()) {
     return fail(Errc::kRolledBack,
                 "lhashd was rolled back: it has {} commits of mount {}, but acknowledged {}; put "
-                "the latest copy of its state back",
+                "the latest copy of its state back, or run `safius-admin recover --force`",
                 last, raw(mount.id), call.lowest_txid());
   }
   if (last > call.highest_txid()) {

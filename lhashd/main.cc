@@ -2,13 +2,12 @@
 #include <string>
 #include <vector>
 
-#include "common/limits.h"
 #include "common/log.h"
 #include "common/options.h"
 #include "common/os/process.h"
 #include "common/text.h"
-#include "lhashd/audit/auditor.h"
 #include "lhashd/server.h"
+#include "lhashd/settings.h"
 
 namespace safius::lhashd {
 namespace {
@@ -25,24 +24,7 @@ class Program {
     options_.flag("version", &version_, "show the version");
     options_.path("config", &config_file_,
                   "read `key = value` lines for these options from a file");
-    options_.hex("site", site_.span(), "the site's id");
-    options_.path("key-file", &key_file_, "this server's private key");
-    options_.path("state-dir", &state_dir_, "where the trusted state is");
-    options_.endpoints("listen", &listen_, "unix:PATH or HOST:PORT; may be repeated");
-    options_.endpoints("storaged", &storaged_, "where storaged listens; may be repeated");
-    options_.hex("storaged-key", storaged_key_.span(), "storaged's public key");
-    options_.duration("lease", &lease_, "how long a silent fileserver keeps its locks");
-    options_.duration("recall-timeout", &recall_timeout_,
-                      "how long a fileserver may keep a lock that others wait for; 0 for 4 leases");
-    options_.duration("prune-interval", &prune_interval_, "the pause between prunes; 0 for none");
-    options_.duration("checkpoint-interval", &checkpoint_interval_,
-                      "the pause between checkpoints; 0 for none");
-    options_.duration("audit-interval", &audit_interval_, "the pause between audits; 0 for none");
-    options_.number("audit-sample", &audit_sample_,
-                    "how many chunks those audits check; 0 for every block");
-    options_.path("pid-file", &pid_file_, "write the process id here");
-    options_.path("log-file", &log_file_, "log here and not to standard error");
-    options_.text("log-level", &log_level_, "debug, info, warning or error");
+    settings_.bind(options_);
     options_.flag("init", &init_, "make the state of a new site, and exit");
     options_.hex("admin-key", admin_key_.span(), "with --init: the administrator's public key");
     options_.hex("admin-wrapping-key", admin_wrapping_key_.span(),
@@ -53,15 +35,9 @@ class Program {
     ASSIGN(const auto stray, options_.parse_arguments(words));
     if (!stray.empty()) return fail(Errc::kInvalid, "unexpected argument {}", quote(stray[0]));
     if (help_ || version_) return {};
-    if (!config_file_.empty()) {
-      ASSIGN(const auto text, read_file(system_disk(), config_file_, kMiB));
-      TRY(options_.parse_file(config_file_, text));
-    }
-    ASSIGN(const log::Level level, log::parse_level(log_level_));
+    TRY(settings_.read(system_disk(), options_, config_file_));
+    ASSIGN(const log::Level level, log::parse_level(settings_.log_level));
     log::set_level(level);
-    TRY(check_lease(lease_));
-    TRY(check_sample(audit_sample_));
-    if (recall_timeout_ != Duration()) TRY(check_recall_timeout(recall_timeout_));
     TRY(options_.require({"site", "key-file", "state-dir"}));
     if (init_) return options_.require({"admin-key", "admin-wrapping-key"});
     return options_.require({"listen", "storaged", "storaged-key"});
@@ -77,29 +53,22 @@ class Program {
       return {};
     }
     if (init_) {
-      ASSIGN(const Config config, make_config());
+      ASSIGN(const Config config, settings_.load_config(system_disk()));
       return initialise(system_env(), config, admin_key_, admin_wrapping_key_);
     }
-    if (log_file_.empty()) return serve();
-    TRY(log::to_file(log_file_));
+    if (settings_.log_file.empty()) return serve();
+    TRY(log::to_file(settings_.log_file));
     Status served = serve();
     if (!served) log::error("{}", served.error().message);
     return served;
   }
 
  private:
-  Result<Config> make_config() const {
-    ASSIGN(const Identity identity, Identity::load(system_disk(), key_file_));
-    return Config{
-        site_,           identity,     state_dir_,      listen_,         storaged_,
-        storaged_key_,   lease_,       recall_timeout_, prune_interval_, checkpoint_interval_,
-        audit_interval_, audit_sample_};
-  }
-
   Status serve() const {
     prepare_daemon();
-    ASSIGN(const auto pid_file, pid_file_.empty() ? nullptr : hold_pid_file(pid_file_));
-    ASSIGN(const Config config, make_config());
+    ASSIGN(const auto pid_file,
+           settings_.pid_file.empty() ? nullptr : hold_pid_file(settings_.pid_file));
+    ASSIGN(const Config config, settings_.load_config(system_disk()));
     ASSIGN(const auto server, Server::start(system_env(), config));
     for (const Endpoint& where : server->endpoints()) log::info("listening on {}", where.str());
     wait_for_stop_signal();
@@ -112,21 +81,7 @@ class Program {
   bool version_ = false;
   bool init_ = false;
   std::string config_file_;
-  SiteId site_;
-  std::string key_file_;
-  std::string state_dir_;
-  std::vector<Endpoint> listen_;
-  std::vector<Endpoint> storaged_;
-  PublicKey storaged_key_;
-  Duration lease_ = kDefaultLease;
-  Duration recall_timeout_{};
-  Duration prune_interval_ = kDefaultPruneInterval;
-  Duration checkpoint_interval_ = kDefaultCheckpointInterval;
-  Duration audit_interval_{};
-  uint64_t audit_sample_ = 0;
-  std::string pid_file_;
-  std::string log_file_;
-  std::string log_level_ = "info";
+  ServerSettings settings_;
   PublicKey admin_key_;
   WrappingKey admin_wrapping_key_;
 };

@@ -3,6 +3,7 @@
 #include "lhashd/audit/operator_calls.h"
 #include "lhashd/checkpoint/snapshot_calls.h"
 #include "lhashd/notary/court_calls.h"
+#include "lhashd/recovery/recovery_calls.h"
 #include "lhashd/repair/repair_calls.h"
 
 namespace safius::lhashd {
@@ -12,6 +13,7 @@ const Route* find_route(uint16_t method) {
            court_routes(),
            operator_routes(),
            snapshot_routes(),
+           recovery_routes(),
            repair_routes(),
        }) {
     for (const Route& route : routes) {

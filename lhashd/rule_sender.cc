@@ -19,7 +19,7 @@ constexpr size_t kMaxWaiters = 4096;
 Failure rolled_back(std::string_view what, uint64_t found, uint64_t held) {
   return fail(Errc::kRolledBack,
               "storaged was rolled back: it is at {} {}, but lhashd holds its grant for {}; put "
-              "the latest copy of the store back",
+              "the latest copy of the store back, or run `safius-admin accept-loss`",
               what, found, held);
 }
 
@@ -140,7 +140,7 @@ Status RuleSender::check_head(Channel& channel) {
   if (reply.rules_incarnation() > granted_ + 1) {
     return fail(Errc::kRolledBack,
                 "lhashd was rolled back: storaged is at rule change {}, but lhashd has sent {} at "
-                "most; put the latest copy of lhashd's state back",
+                "most; put the latest copy of lhashd's state back, or run `safius-admin recover`",
                 reply.rules_incarnation(), granted_ + 1);
   }
   return {};

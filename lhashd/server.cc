@@ -13,6 +13,8 @@
 #include "lhashd/level_journal.h"
 #include "lhashd/notary/notary.h"
 #include "lhashd/reclaim.h"
+#include "lhashd/recovery/fallback.h"
+#include "lhashd/recovery/self_check.h"
 #include "lhashd/roster.h"
 #include "lhashd/session.h"
 
@@ -25,7 +27,8 @@ constexpr size_t kMaxParallelCalls = 16;
 
 Failure no_state(const Config& config) {
   return fail(Errc::kNotFound,
-              "{} holds no state of lhashd; check state-dir, or use --init for a new site",
+              "{} holds no state of lhashd; check state-dir, rebuild a lost state with "
+              "`safius-admin recover --config FILE`, or use --init for a new site",
               quote(config.state_dir));
 }
 
@@ -136,6 +139,7 @@ class Server::Impl {
     TRY(journal);
     run->journal = std::make_unique<TrackedJournal>(std::move(*journal));
     TRY(check_format(*run->journal, config_));
+    TRY(restart_if_accepted(env_, config_, self_, *run->journal));
     run->core = std::make_unique<Core>(env_, config_, self_, *run->journal);
     Core& core = *run->core;
     TRY(core.rules.load());
@@ -144,6 +148,7 @@ class Server::Impl {
     TRY(core.incidents.start());
     ASSIGN(run->notary, Notary::open(core));
     core.notary = run->notary.get();
+    core.notary->self_check->reopen = [this] { raise(failed_); };
     ASSIGN(run->checkpointer, Checkpointer::open(core, *run->journal));
     core.checkpointer = run->checkpointer.get();
     TRY(core.sender.start());
@@ -173,7 +178,7 @@ class Server::Impl {
       failed_ = false;
     }
     ASSIGN(run_, begin_run());
-    log::info("lhashd can write its state again, and has restarted");
+    log::info("lhashd has restarted with its state opened anew");
     return {};
   }
 

@@ -11,6 +11,7 @@
 #include "lhashd/notary/notary.h"
 #include "lhashd/people_calls.h"
 #include "lhashd/reclaim.h"
+#include "lhashd/recovery/self_check.h"
 #include "lhashd/routes.h"
 
 namespace safius::lhashd {
@@ -165,6 +166,7 @@ class Session final : public ServerSession {
     if ((frame.kind == FrameKind::kNotice) != (frame.method == lhash::RELEASE)) {
       return fail(Errc::kInvalid, "RELEASE is a notice, and every other method is a call");
     }
+    TRY(core_.notary->self_check->check_method(frame.method));
     if (view_ && SnapshotView::answers(frame.method)) {
       turn.release();
       return view_->handle(frame);

@@ -217,7 +217,7 @@ GrantRow GrantRow::read_from(ByteReader& reader) {
 Failure damaged_row(std::string_view key) {
   return fail(Errc::kCorrupt,
               "lhashd's state is damaged: the row with key {} is missing or malformed; restore "
-              "the state directory from a copy",
+              "the state directory from a copy, or run `safius-admin recover`",
               to_hex(bytes_of(key)));
 }
 

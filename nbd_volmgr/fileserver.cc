@@ -44,10 +44,15 @@ Fileserver::Fileserver(const Env& env_in, Profile profile_in, std::unique_ptr<Lo
       trimmer(env.clock, transaction, table),
       roll_call(env.clock, transaction, stream, lhashd),
       committer({env.clock, profile.credentials, transaction, stream, *log, lhashd, table, codec,
-                 keyring}) {}
+                 keyring}),
+      seen(env, profile, lhashd, [this] {
+        return SeenKeeper::Progress{
+            lhashd.mount(), log->with_state([](const LogState& state) { return state.txid; })};
+      }) {}
 
 // The parts call each other, so every thread stops before any part goes.
 Fileserver::~Fileserver() {
+  seen.stop();
   roll_call.stop();
   trimmer.stop();
   committer.stop();
@@ -91,6 +96,7 @@ void Fileserver::start_threads() {
                  stream.fail_waiters(denial);
                  transaction.on_failure(denial);
                });
+  if (profile.snapshot.empty()) seen.start();
   trimmer.start();
   roll_call.start();
   committer.start([this](const Inode& inode) {
@@ -140,10 +146,11 @@ Status Fileserver::recover_all(const Env& env, const Profile& profile, const std
   for (const Nonce& nonce : nonces) {
     auto taken =
         LocalLog::take_over(env.disk, profile.logs_path(), profile.credentials.site, nonce);
-    Status recovered =
-        taken ? std::make_unique<Fileserver>(env, batching, std::move(*taken), label)->recover()
-              : Failure(taken.error());
+    const auto dead =
+        taken ? std::make_unique<Fileserver>(env, batching, std::move(*taken), label) : nullptr;
+    Status recovered = dead ? dead->recover() : Failure(taken.error());
     if (recovered) continue;
+    if (dead && dead->is_lhashd_behind_) return recovered;
     const Errc code = recovered.error().code;
     if (code == Errc::kUnavailable || code == Errc::kInterrupted) return recovered;
     if (code != Errc::kBusy && code != Errc::kNotFound) {
@@ -166,7 +173,8 @@ Status Fileserver::recover() {
   const Result<uint64_t> last_txid = lhashd.attach_to_recover({&table, &advisory_locks, &roll_call},
                                                               txid, txid + (has_intent ? 1 : 0));
   if (!last_txid) {
-    // It never attached, or it retired and died before it removed its log.
+    is_lhashd_behind_ = last_txid.error().code == Errc::kRolledBack;
+    // It never attached, it retired and died before it removed its log, or its era has ended.
     return last_txid.error().code == Errc::kNotFound ? log->remove() : refuse(last_txid.error());
   }
   if (*last_txid > txid) TRY(log->append(LogRecord::kCommitted));
@@ -200,6 +208,11 @@ Status Fileserver::close() {
   if (!flushed && flushed.error().code != Errc::kFenced) return flushed;
   Status signed_off = sign_off();
   if (signed_off) return flushed;
+  // Whoever cut the mount off has settled for it.
+  if (const auto fault = lhashd.fault(); fault && fault->code == Errc::kFenced) {
+    TRY(log->remove());
+    return flushed;
+  }
   // Nothing that was accepted is lost, and the rest needs access that we no longer have.
   if (signed_off.error().code != Errc::kDenied) return signed_off;
   log::warning("some replaced blocks may stay in the store: {}", signed_off.error().message);
@@ -212,6 +225,7 @@ Status Fileserver::sign_off() {
   while (true) {
     for (const InodeNumber orphan : lhashd.orphans()) trimmer.reap(orphan, PinKind::kSalvage);
     TRY(settle());
+    seen.record();
     Status retired = lhashd.retire();
     if (retired) break;
     if (retired.error().code != Errc::kBusy) return retired;

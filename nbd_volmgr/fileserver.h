@@ -9,6 +9,7 @@
 #include "nbd_volmgr/commit/roll_call.h"
 #include "nbd_volmgr/commit/trimmer.h"
 #include "nbd_volmgr/locks/advisory_locks.h"
+#include "nbd_volmgr/seen.h"
 #include "nbd_volmgr/volume_manager.h"
 
 namespace safius {
@@ -19,7 +20,7 @@ struct Fileserver {
   static Result<std::unique_ptr<Fileserver>> start(const Env& env, const Profile& profile,
                                                    const std::string& label);
   // Recovers the profile's dead fileservers. One that cannot be recovered now is logged and left.
-  // Fails only if a server is away or the caller is interrupted.
+  // Fails only if a server is away, lhashd is rolled back, or the caller is interrupted.
   static Status recover_all(const Env& env, const Profile& profile, const std::string& label);
 
   Fileserver(const Env& env_in, Profile profile_in, std::unique_ptr<LocalLog> log_in,
@@ -51,6 +52,7 @@ struct Fileserver {
   Trimmer trimmer;
   RollCall roll_call;
   Committer committer;
+  SeenKeeper seen;
 
  private:
   Status attach();
@@ -61,6 +63,7 @@ struct Fileserver {
   void start_threads();
   void report_loss(InodeNumber inode);
 
+  bool is_lhashd_behind_ = false;  // it lacks commits that the log has
   std::mutex observer_mutex_;
   CacheObserver* observer_ = nullptr;
 };

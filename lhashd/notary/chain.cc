@@ -5,6 +5,8 @@
 #include "common/crypto/hash.h"
 #include "common/wire/ledger.pb.h"
 #include "lhashd/core.h"
+#include "lhashd/notary/notary.h"
+#include "lhashd/recovery/self_check.h"
 
 namespace safius::lhashd {
 namespace {
@@ -15,11 +17,9 @@ Failure useless_answer(std::string_view what) {
   return fail(Errc::kUnavailable, "storaged {}", what);
 }
 
-Failure own_rollback(std::string_view what, uint64_t found, uint64_t known) {
-  return fail(Errc::kRolledBack,
-              "lhashd was rolled back: storaged shows its {} {}, but its state ends at {}; put the "
-              "latest copy of that state back, or run `safius-admin recover`",
-              what, found, known);
+Failure own_rollback(Core& core, std::string_view what, uint64_t found, uint64_t known) {
+  return core.notary->self_check->halt_as_rolled_back(
+      fmt::format("storaged shows its {} {}, but its state ends at {}", what, found, known));
 }
 
 Result<uint64_t> last_order_number(Journal& journal) {
@@ -42,6 +42,7 @@ Failure Chain::unanswered(const Error& error) {
 }
 
 Result<Chain::Answer> Chain::challenge(const Address& block, uint64_t link) {
+  TRY(core_.notary->self_check->check_serving());
   const ServerKeys keys = server_keys(core_);
   const Evidence::Latest latest = core_.evidence.latest();
   ledger::ChallengeCall call;
@@ -82,13 +83,13 @@ Status Chain::check_own_state(std::string_view seal, std::string_view last_order
   const uint64_t sealed = ledger_.seal().position.sequence;
   if (const Result<Seal> shown = Seal::verify_countersigned(keys, seal);
       shown && shown->position.sequence > sealed) {
-    return own_rollback("seal at grant", shown->position.sequence, sealed);
+    return own_rollback(core_, "seal at grant", shown->position.sequence, sealed);
   }
   ASSIGN(const uint64_t ordered, last_order_number(core_.journal));
   const auto order = Signed::parse(last_order).and_then([&](const Signed& statement) {
     return Order::verify(keys.site, keys.lhashd, statement);
   });
-  if (order && order->number > ordered) return own_rollback("order", order->number, ordered);
+  if (order && order->number > ordered) return own_rollback(core_, "order", order->number, ordered);
   return {};
 }
 
@@ -146,7 +147,7 @@ Result<Position> Chain::run(LedgerDraft& draft, const LedgerScope& scope, uint64
     ASSIGN(const CheckedLink checked, check_next_link(keys, position, receipt));
     if (const auto* const change = std::get_if<RuleChange>(&checked.subject);
         change != nullptr && change->incarnation > core_.rules.incarnation()) {
-      return own_rollback("rule change", change->incarnation, core_.rules.incarnation());
+      return own_rollback(core_, "rule change", change->incarnation, core_.rules.incarnation());
     }
     ASSIGN(const auto breach, apply_to_ledger(draft, checked.subject, scope));
     if (breach) return stopped_by(charge(receipt, checked, *breach));

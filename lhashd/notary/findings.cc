@@ -138,10 +138,14 @@ void Findings::count(const Finding& finding, uint64_t sign) {
   if (is_about_block(finding)) counts_.open_about_blocks += sign;
 }
 
-Status Findings::write(const Finding& finding, const std::optional<Finding>& replaced) {
-  Batch batch;
+void Findings::put(const Finding& finding, Batch& batch) {
   batch.put(key_of(Table::kFindings, finding.number), encode_row(finding));
   batch.put(topic_key(finding.kind, finding.topic), encode_row(NumberRow{finding.number}));
+}
+
+Status Findings::write(const Finding& finding, const std::optional<Finding>& replaced) {
+  Batch batch;
+  put(finding, batch);
   TRY(journal_.write(batch));
   if (replaced) count(*replaced, -uint64_t{1});
   count(finding, 1);

@@ -61,6 +61,9 @@ class Findings {
   // Gives that one a new state, if it is open.
   Status settle(std::string_view kind, std::string_view topic, FindingState state);
 
+  // Its rows, for a journal that is being rebuilt.
+  static void put(const Finding& finding, Batch& batch);
+
   Result<Finding> get(uint64_t number);
   // By rising number, until `visit` returns false.
   Status scan(uint64_t after_number, const std::function<bool(const Finding&)>& visit);

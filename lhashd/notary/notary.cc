@@ -4,6 +4,7 @@
 #include "common/text.h"
 #include "lhashd/core.h"
 #include "lhashd/notary/pruning.h"
+#include "lhashd/recovery/self_check.h"
 
 namespace safius::lhashd {
 namespace {
@@ -33,6 +34,7 @@ Result<std::unique_ptr<Notary>> Notary::open(Core& core) {
   }
   auto notary = std::make_unique<Notary>(core, std::move(ledger));
   TRY(notary->findings.load());
+  TRY(notary->self_check->load());
   ASSIGN(const auto pruned, find_row<NumberRow>(core.journal, key_of(Table::kLastPrune)));
   notary->last_prune_seconds = pruned ? pruned->value : 0;
   return notary;
@@ -43,7 +45,8 @@ Notary::Notary(Core& its_core, std::unique_ptr<SealedLedger> its_ledger)
       ledger(std::move(its_ledger)),
       findings(core.env, core.journal, core.config.state_dir + "/proofs"),
       court(core, *ledger, findings),
-      chain(core, *ledger, findings, court) {
+      chain(core, *ledger, findings, court),
+      self_check(std::make_unique<SelfCheck>(*this)) {
   core.evidence.set_witness([this](const Evidence::Contradiction& found) {
     if (const Result<Finding> finding = record_contradiction(*this, found); !finding) {
       log::error("a fork could not be recorded: {}", finding.error().message);
@@ -57,6 +60,7 @@ Notary::~Notary() {
 }
 
 void Notary::start_schedule() {
+  self_check->start();
   schedule.emplace(core.env.clock, "pruning", core.config.prune_interval, [this]() -> Status {
     TRY(prune(*this));
     return {};

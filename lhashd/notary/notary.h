@@ -11,6 +11,8 @@
 
 namespace safius::lhashd {
 
+class SelfCheck;
+
 // The parts of lhashd that hold storaged to account, for one opening of the journal. The functions
 // of pruning.h and disputes.h work on it.
 struct Notary {
@@ -35,6 +37,7 @@ struct Notary {
   std::atomic<uint64_t> last_prune_seconds = 0;
   RepairState repairs;
   std::optional<Periodic> schedule;
+  const std::unique_ptr<SelfCheck> self_check;
 };
 
 }  // namespace safius::lhashd

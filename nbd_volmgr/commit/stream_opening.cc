@@ -3,6 +3,7 @@
 #include <utility>
 
 #include "common/wire/storage.pb.h"
+#include "nbd_volmgr/seen.h"
 
 namespace safius {
 namespace {
@@ -38,6 +39,8 @@ Result<std::optional<Receipt>> open_stream(RpcClient& storaged, const Profile& p
   TRY(storaged.call(storage::OPEN_STREAM, call, reply, deadline));
 
   ASSIGN(const KnownGrant head, KnownGrant::parse(site, server, reply.head_grant()));
+  // What it still has to free may be in use again.
+  TRY(check_same_era(known, era_of(head.sequence)));
   ASSIGN(const KnownGrant cited, KnownGrant::parse(site, server, reply.cited_grant()));
   ASSIGN(const Seal seal,
          Seal::verify_countersigned({site, server, profile.lhashd.key}, reply.seal()));

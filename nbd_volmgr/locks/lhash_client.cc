@@ -8,6 +8,7 @@
 #include "common/wire/snapshot.pb.h"
 #include "nbd_volmgr/backoff.h"
 #include "nbd_volmgr/pending_call.h"
+#include "nbd_volmgr/seen.h"
 
 namespace safius {
 namespace {
@@ -16,6 +17,10 @@ constexpr int kRenewalsInLease = 5;
 constexpr Duration kLongestLease = std::chrono::hours(24);
 // Recovery may have to wait out the dead fileserver's lease.
 constexpr Duration kAttachTimeout = std::chrono::seconds(120);
+
+// How long lhashd may first try to compare its state with storaged's chain.
+constexpr Duration kFirstPatience = std::chrono::seconds(30);
+constexpr Duration kResumingPatience = std::chrono::seconds(1);
 
 template <typename Items>
 void move_last(Items& from, Items& to, int most) {
@@ -70,6 +75,10 @@ Result<uint64_t> LhashClient::connect(lhash::AttachCall& call) {
                                 const std::lock_guard lock(mutex_);
                                 wake_.notify_one();
                               }});
+  const Duration patience = attachments_ == 0 ? kFirstPatience : kResumingPatience;
+  ASSIGN(const uint64_t era,
+         show_seen(env_, profile_, *connection, patience, env_.clock.now() + kAttachTimeout));
+  TRY(check_same_era(witness_.latest(), era));
   if (!profile_.snapshot.empty()) TRY(view_snapshot(*connection));
   call.set_nonce(nonce_.str());
   call.set_label(label_);
@@ -78,7 +87,9 @@ Result<uint64_t> LhashClient::connect(lhash::AttachCall& call) {
   ++attachments_;
   TRY(connection->call(lhash::ATTACH, call, reply, asked + kAttachTimeout));
   if (reply.last_txid() < call.lowest_txid()) {
-    return fail(Errc::kRolledBack, "lhashd has been rolled back: it lacks commits {} to {}",
+    return fail(Errc::kRolledBack,
+                "lhashd has been rolled back: it lacks commits {} to {}; put the latest copy of "
+                "its state back, or run `safius-admin recover --force`",
                 reply.last_txid() + 1, call.lowest_txid());
   }
   ASSIGN(const KnownGrant latest,

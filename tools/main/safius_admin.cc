@@ -4,6 +4,7 @@
 #include "tools/cli/key_commands.h"
 #include "tools/cli/ledger_commands.h"
 #include "tools/cli/people_commands.h"
+#include "tools/cli/recovery_commands.h"
 #include "tools/cli/snapshot_commands.h"
 
 int main(int argc, char** argv) {
@@ -12,6 +13,6 @@ int main(int argc, char** argv) {
   return run_program(
       {"safius-admin", SAFIUS_VERSION, "Manages a site's volumes, storage and users.",
        all_of({admin_commands(), snapshot_commands(), ledger_commands(), fsck_commands(),
-               user_commands(), init_commands()})},
+               recovery_commands(), user_commands(), init_commands()})},
       begin_program(argc, argv));
 }

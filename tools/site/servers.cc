@@ -135,6 +135,12 @@ Result<std::vector<std::string>> start_servers_without_key(const SiteLayout& sit
   return report_starts(storaged, lhashd);
 }
 
+Status start_storaged(const SiteLayout& site, const Peer& storaged, Duration timeout) {
+  TRY(system_disk().make_directories(site.run()));
+  Server server(site, kStoraged);
+  return wait_until_listening(server, storaged, timeout);
+}
+
 Status stop_servers(const SiteLayout& site, Duration timeout) {
   const Status lhashd = stop_process(kLhashd, site.pid_file(kLhashd), timeout);
   const Status storaged = stop_process(kStoraged, site.pid_file(kStoraged), timeout);

@@ -20,6 +20,9 @@ Result<std::vector<std::string>> start_servers_without_key(const SiteLayout& sit
                                                            const SiteDetails& details,
                                                            Duration timeout);
 
+// The same for storaged alone.
+Status start_storaged(const SiteLayout& site, const Peer& storaged, Duration timeout);
+
 Status stop_servers(const SiteLayout& site, Duration timeout);
 
 }  // namespace safius::tools

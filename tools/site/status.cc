@@ -6,6 +6,7 @@
 #include "common/wire/lhash.pb.h"
 #include "common/wire/storage.pb.h"
 #include "nbd_volmgr/rollback.h"
+#include "nbd_volmgr/seen.h"
 #include "tools/ledger/disputes.h"
 #include "tools/site/server_link.h"
 
@@ -72,6 +73,9 @@ class Query {
   Status ask_lhashd() {
     const Instant deadline = env_.clock.now() + timeout_;
     ASSIGN(const auto link, connect_to(env_, profile_.credentials, profile_.lhashd, deadline));
+    const auto shown = show_seen(env_, profile_, *link, timeout_ / 4, deadline);
+    if (!shown && shown.error().code == Errc::kRolledBack)
+      status_.problems.push_back(shown.error());
     lhash::StatusReply reply;
     TRY(link->call(lhash::STATUS, lhash::Empty(), reply, deadline));
     status_.lhashd = {{},

@@ -24,6 +24,7 @@ class ChainSession final : public ServerSession {
       link_->post_reply(frame.method, frame.id, reply);
       return {};
     }
+    if (frame.method != storage::APPEND_RULE) return fail(Errc::kUnsupported, "no such method");
     storage::AppendRuleCall call;
     TRY(frame.parse(call));
     ASSIGN(const Signed change, Signed::parse(call.rule_change()));
