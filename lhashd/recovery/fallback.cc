@@ -19,10 +19,6 @@ using recovery::Acceptance;
 // Past the incarnations that a deleted inode may have had since its last known version.
 constexpr uint64_t kIncarnationGap = uint64_t{1} << 32;
 
-std::vector<Reference> references_once_revived(const LedgerEntry& entry) {
-  return entry.is_held() ? std::vector{entry.owner()} : entry.references();
-}
-
 // The earlier versions of inodes that lhashd can name, on disk.
 class VersionIndex {
  public:

@@ -185,7 +185,8 @@ class Rebuilder {
   // hold was open, and a free may come long after its commit. So every block that the hold keeps
   // comes back, but an inode counts as changed only if its own block went, or it got one after the
   // hold.
-  Status note_reference(const Address& address, LedgerEntry& entry, const Reference& reference) {
+  Status note_reference(const Address& address, const LedgerEntry& entry,
+                        const Reference& reference) {
     if (reference.filegroup == kCheckpointFilegroup) return {};
     last_mount_ = std::max(last_mount_, creator_of(reference.inode));
     last_filegroup_ = std::max(last_filegroup_, reference.filegroup);
@@ -198,23 +199,40 @@ class Rebuilder {
     }
     if (row->orphan_of != MountId{}) return {};
     const bool is_later = entry.born() >= root_.hold;
-    if (is_later || (entry.is_held() && address == row->idata.address)) {
-      inodes_.add(row->idata.filegroup, "changed", reference.inode);
+    const bool is_replaced = entry.is_held() && address == row->idata.address;
+    if (is_later || is_replaced) inodes_.add(row->idata.filegroup, "changed", reference.inode);
+    if (is_later || !entry.is_held()) return {};
+    if (entry.died() >= root_.hold) {
+      revive(address, entry);
+    } else if (is_replaced) {
+      replaced_earlier_.insert(reference.inode);
     }
-    if (is_later || !entry.is_held() || entry.died() < root_.hold) return {};
-    entry.adjust(AdjustmentKind::kRevive, {});
-    plan_.ledger().rows().set_entry(address, entry);
-    report_.set_revived_blocks(report_.revived_blocks() + 1);
     return {};
   }
 
+  void revive(const Address& address, LedgerEntry entry) {
+    entry.adjust(AdjustmentKind::kRevive, {});
+    plan_.ledger().rows().set_entry(address, std::move(entry));
+    report_.set_revived_blocks(report_.revived_blocks() + 1);
+  }
+
   Status revive_blocks() {
-    const auto note = [&](const Address& address, LedgerEntry entry) -> Status {
-      const auto references = entry.is_held() ? std::vector{entry.owner()} : entry.references();
-      for (const Reference& each : references) TRY(note_reference(address, entry, each));
+    const auto note = [&](const Address& address, const LedgerEntry& entry) -> Status {
+      for (const Reference& each : references_once_revived(entry)) {
+        TRY(note_reference(address, entry, each));
+      }
       return {};
     };
     TRY(plan_.ledger().scan_entries(note));
+    // A lhashd that did not yet know of its rollback took this checkpoint. An earlier hold may
+    // still have what it needs.
+    if (!replaced_earlier_.empty()) {
+      TRY(plan_.ledger().scan_entries([&](const Address& address, const LedgerEntry& entry) {
+        if (entry.is_held() && replaced_earlier_.contains(entry.owner().inode))
+          revive(address, entry);
+        return Status();
+      }));
+    }
     return inodes_.append_to(*report_.mutable_inodes(), core_.journal);
   }
 
@@ -324,6 +342,7 @@ class Rebuilder {
   TotalsRow totals_;
   MountId last_mount_{};
   FilegroupId last_filegroup_{};
+  std::set<InodeNumber> replaced_earlier_;  // than the checkpoint that names them
   InodeList inodes_;
   recovery::Recovery report_;
 };

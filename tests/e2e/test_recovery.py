@@ -300,6 +300,26 @@ def test_rolled_back_lhashd_is_noticed_and_recovered(calm: Site, witness: str) -
     assert_repairable(calm)
 
 
+def test_checkpoint_of_an_unnoticed_rollback_is_recovered(calm: Site) -> None:
+    data = pattern("old", MIB)
+    write_synced(calm.mnt / "file", data)
+    calm.admin("gc")
+    calm.down()
+    older = copy_of(calm, state_of(calm))
+    write_synced(calm.up().mnt / "file", pattern("new", MIB))
+    calm.down()
+    put_back(older, state_of(calm))
+    (calm.profile / "seen").unlink()
+    calm.safius("up", calm.path, "--no-mount")
+    calm.admin("snapshot", "create", "unaware")
+    lose_lhashd(calm)
+
+    assert len(inodes(recover(calm), "changed")) == 1
+    calm.up()
+    assert_repairable(calm)
+    assert (calm.mnt / "file").read_bytes() == data
+
+
 def test_later_work_does_not_hide_a_rollback(calm: Site) -> None:
     other = calm.new_profile()
     calm.down()
