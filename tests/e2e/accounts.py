@@ -47,11 +47,13 @@ def copy_of_store(site: Site) -> Path:
     return copy
 
 
-def replace_store(site: Site, source: Path) -> None:
+def replace_store(site: Site, source: Path) -> Path:
+    """Returns the store that it replaced. A copy would lack lhashd's later checkpoints."""
     site.down()
-    shutil.rmtree(site.data)
+    replaced = site.data.rename(site.sandbox.new_path("store"))
     shutil.copytree(source, site.data)
     assert site.safius("up", site.path, status=None).returncode in (0, 3)
+    return replaced
 
 
 def public_keys(site: Site) -> Path:

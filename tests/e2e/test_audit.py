@@ -93,9 +93,8 @@ def test_deleted_pack_and_its_return(site: Site, pruned: bool) -> None:
 def test_old_copy_of_the_store(site: Site, pruned: bool) -> None:
     older = copy_of_store(site)
     store_file(site, pruned)
-    current = copy_of_store(site)
     site.mounted = False
-    replace_store(site, older)
+    current = replace_store(site, older)
 
     (finding,) = site.status(status=3)["findings"]
     assert finding["kind"] == "rollback"

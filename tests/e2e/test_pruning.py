@@ -33,7 +33,8 @@ def test_prune_drops_the_signatures_and_keeps_the_ledger(site: Site) -> None:
     assert first["bytes_after"] < first["bytes_before"] / 20
     site.restart()
     status = site.status()
-    assert status["lhashd"]["sealed_sequence"] == status["storaged"]["sequence"] == first["sequence"]
+    assert status["lhashd"]["sealed_sequence"] == first["sequence"]
+    assert status["storaged"]["sequence"] == first["sequence"]
     assert status["lhashd"]["signatures"] == first["signatures_after"]
     assert status["lhashd"]["last_prune"]
     assert first["root"] in site.admin("prune").stdout
