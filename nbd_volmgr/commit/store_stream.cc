@@ -431,10 +431,10 @@ Result<uint64_t> StoreStream::renew_allowance(bool reclaim) {
     if (const Status parsed = frame->parse(reply); !parsed) {
       return fail(as_storage_failure(parsed.error()), "storaged");
     }
-    // Held blocks count against the administrator's quota alone.
+    // Held blocks count against no quota.
     if (std::exchange(may_release, false) && reply.held_bytes() > 0 &&
         reply.allowance_bytes() < std::min(kScarceAllowanceBytes, budget_bytes_) &&
-        (!reply.is_limited_by_quota() || user_ == kAdministrator)) {
+        !reply.is_limited_by_quota()) {
       TRY(release_held());
       continue;
     }
