@@ -6,6 +6,7 @@
 #include "common/wire/storage.pb.h"
 #include "lhashd/core.h"
 #include "nbd_volmgr/blocks/load_check.h"
+#include "nbd_volmgr/worker.h"
 
 namespace safius::lhashd {
 namespace {
@@ -13,12 +14,14 @@ namespace {
 constexpr size_t kLanes = 8;
 constexpr uint64_t kBatchBytes = kMiB;
 
+using FailedProbes = std::vector<std::pair<BlockRef, Error>>;
+
 // One batch on one connection.
 class BatchCheck {
  public:
   BatchCheck(const SiteId& site, StorageLine& line) : site_(site), line_(line) {}
 
-  std::vector<std::pair<BlockRef, Error>> run(const std::vector<Probe>& probes) && {
+  FailedProbes run(const std::vector<Probe>& probes) && {
     std::vector<BlockRef> whole;
     for (const Probe& probe : probes) {
       if (probe.chunks.empty()) whole.push_back(probe.block);
@@ -70,7 +73,7 @@ class BatchCheck {
   const SiteId& site_;
   StorageLine& line_;
   std::optional<Error> outage_;
-  std::vector<std::pair<BlockRef, Error>> failures_;
+  FailedProbes failures_;
 };
 
 }  // namespace
@@ -82,6 +85,55 @@ uint64_t Probe::bytes() const {
   return total;
 }
 
+// Its thread lasts, since each new one would have to set its hashing lanes up again.
+class BlockChecker::Lane {
+ public:
+  explicit Lane(Core& core) : site_(core.config.site), line_(core) {
+    worker_.start([this] { run(); });
+  }
+
+  // The batch before must have been awaited.
+  void start(std::vector<Probe> batch) {
+    const std::lock_guard lock(mutex_);
+    batch_ = std::move(batch);
+    changed_.notify_all();
+  }
+
+  FailedProbes await() {
+    std::unique_lock lock(mutex_);
+    changed_.wait(lock, [this] { return batch_.empty(); });
+    return std::exchange(failures_, {});
+  }
+
+ private:
+  void run() {
+    std::unique_lock lock(mutex_);
+    while (true) {
+      changed_.wait(lock, [this] { return worker_.stopping() || !batch_.empty(); });
+      if (worker_.stopping()) return;
+      lock.unlock();
+      FailedProbes failures = BatchCheck(site_, line_).run(batch_);
+      lock.lock();
+      failures_ = std::move(failures);
+      batch_.clear();
+      changed_.notify_all();
+    }
+  }
+
+  const SiteId& site_;
+  StorageLine line_;
+  std::mutex mutex_;
+  std::condition_variable changed_;
+  std::vector<Probe> batch_;  // empty while the lane is idle
+  FailedProbes failures_;
+  Worker worker_{mutex_, changed_};
+};
+
+BlockChecker::BlockChecker(Core& core, OnFailure on_failure)
+    : core_(core), on_failure_(std::move(on_failure)) {}
+
+BlockChecker::~BlockChecker() = default;
+
 Status BlockChecker::add(Probe probe) {
   batch_bytes_ += probe.bytes();
   batch_.push_back(std::move(probe));
@@ -90,25 +142,21 @@ Status BlockChecker::add(Probe probe) {
 
 Status BlockChecker::finish() {
   if (!batch_.empty()) TRY(dispatch());
-  for (Lane& lane : lanes_) TRY(collect(lane));
+  for (const auto& lane : lanes_) TRY(collect(*lane));
   return {};
 }
 
 Status BlockChecker::dispatch() {
-  if (lanes_.size() < kLanes) lanes_.emplace_back(core_);
-  Lane& lane = lanes_[dispatched_++ % kLanes];
+  if (lanes_.size() < kLanes) lanes_.push_back(std::make_unique<Lane>(core_));
+  Lane& lane = *lanes_[dispatched_++ % kLanes];
   TRY(collect(lane));
   batch_bytes_ = 0;
-  lane.outcome = std::async(std::launch::async, [&site = core_.config.site, &line = lane.line,
-                                                 probes = std::exchange(batch_, {})] {
-    return BatchCheck(site, line).run(probes);
-  });
+  lane.start(std::exchange(batch_, {}));
   return {};
 }
 
 Status BlockChecker::collect(Lane& lane) {
-  if (!lane.outcome.valid()) return {};
-  for (const auto& [block, cause] : lane.outcome.get()) {
+  for (const auto& [block, cause] : lane.await()) {
     if (cause.code == Errc::kInterrupted) return Failure(cause);
     TRY(on_failure_(block, cause));
   }

@@ -42,8 +42,9 @@ std::array<Detection, 3> detections_of(const AuditReport& report) {
 
 // Rounds down, so that only a certainty reads as 100%.
 std::string percent_text(double probability) {
+  if (probability >= 0.9999 && probability < 1) return "over 99.99%";
   if (probability < 0.01) return fmt::format("{:.2g}%", probability * 100);
-  return fmt::format("{}%", std::floor(probability * 10000) / 100);
+  return fmt::format("{}%", std::floor(probability * 10000 + 1e-9) / 100);
 }
 
 std::string audit_json(const AuditReport& report) {
