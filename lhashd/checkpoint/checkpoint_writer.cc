@@ -58,6 +58,7 @@ void CheckpointWriter::State::write_to(ByteWriter& writer) const {
   root.write_to(writer.put(opened).put(closed));
   swept.write_to(writer.put(stream));
   writer.put(last_finding).put(static_cast<uint8_t>(is_finished));
+  writer.put(static_cast<uint8_t>(was_current_at_stop));
 }
 
 // Without the list of swept holds, the next sweep looks at every held block.
@@ -68,6 +69,7 @@ CheckpointWriter::State CheckpointWriter::State::read_from(ByteReader& reader) {
           reader.get<Nonce>(),
           Holds::read_from(reader).value_or(Holds()),
           reader.get<uint64_t>(),
+          reader.get<uint8_t>() != 0,
           reader.get<uint8_t>() != 0};
 }
 
@@ -77,7 +79,18 @@ Status CheckpointWriter::load() {
   must_inherit_ = !state && ordered;
   if (state) state_ = std::move(*state);
   last_seconds_ = state_.root.seconds;
+  if (!std::exchange(state_.was_current_at_stop, false)) return {};
+  may_have_missed_changes_ = false;
+  // A full disk must not keep lhashd from starting, and the journal then takes no change either.
+  (void)save();
   return {};
+}
+
+CheckpointWriter::~CheckpointWriter() {
+  state_.was_current_at_stop = state_.is_finished && !may_have_missed_changes_ &&
+                               journal_.need() == TrackedJournal::Need::kNone;
+  // Without the note, the next run compares every row.
+  if (state_.was_current_at_stop) (void)save();
 }
 
 Status CheckpointWriter::save(Batch& batch) {
@@ -139,10 +152,10 @@ Status CheckpointWriter::discard_if_page_is_lost() {
 
 Result<bool> CheckpointWriter::is_current() {
   if (!state_.is_finished || journal_.need() != TrackedJournal::Need::kNone) return false;
-  if (tree_) return true;
-  ASSIGN(PageTree tree, PageTree::load(journal_));
+  if (!may_have_missed_changes_) return true;
+  ASSIGN(const PageTree tree, PageTree::load(journal_));
   ASSIGN(state_.is_finished, tree.matches(*journal_.cut().rows));
-  if (state_.is_finished) tree_ = std::move(tree);
+  may_have_missed_changes_ = false;
   return state_.is_finished;
 }
 
@@ -209,6 +222,7 @@ Result<uint64_t> CheckpointWriter::run_steps(std::string_view snapshot_name) {
   TRY(publish());
   ASSIGN(const uint64_t freed, stream_->free_garbage());
   state_.is_finished = true;
+  may_have_missed_changes_ = false;
   TRY(save());
   return freed;
 }

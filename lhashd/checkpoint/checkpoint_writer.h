@@ -18,10 +18,12 @@ class CheckpointWriter {
   // The arguments must outlive it.
   CheckpointWriter(Core& core, TrackedJournal& journal, Snapshots& snapshots)
       : core_(core), journal_(journal), snapshots_(snapshots) {}
+  // Notes whether the latest checkpoint is current, so the journal must have no other writer left.
+  ~CheckpointWriter();
   Status load();
 
-  // Whether the latest checkpoint is finished and has the journal's rows. After a restart, the
-  // first call reads them all.
+  // Whether the latest checkpoint is finished, and no change since calls for another. After a
+  // crash, the first call reads every row.
   Result<bool> is_current();
   // With a name, the checkpoint becomes a snapshot. Returns how many pages it freed, which stay
   // held until the next one.
@@ -42,6 +44,7 @@ class CheckpointWriter {
     Holds swept;                // no block is held that these do not cover, up to their seal
     uint64_t last_finding = 0;  // that was looked at for a lost page
     bool is_finished = false;
+    bool was_current_at_stop = false;
 
     void write_to(ByteWriter& writer) const;
     static State read_from(ByteReader& reader);
@@ -61,6 +64,7 @@ class CheckpointWriter {
   Snapshots& snapshots_;
   State state_;
   bool must_inherit_ = false;
+  bool may_have_missed_changes_ = true;  // from before this run
   // Both are dropped after a failure. Without a tree, every row must be compared.
   std::optional<PageTree> tree_;
   std::optional<PageStream> stream_;

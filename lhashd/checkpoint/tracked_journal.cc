@@ -10,11 +10,22 @@ namespace {
 
 using Need = TrackedJournal::Need;
 
-Need need_for(Table table) {
-  switch (table) {
-    // A scheduled audit must not keep an idle site busy.
+MountId last_mount_in(Journal& journal) {
+  const auto totals = read_row<TotalsRow>(journal, key_of(Table::kTotals));
+  return totals ? totals->last_mount : MountId{UINT32_MAX};
+}
+
+Need need_for(const Batch::Edit& edit, MountId last_mount) {
+  ByteReader key(edit.key);
+  switch (key.get<Table>()) {
+    // A site that is only read and audited is idle. A commit also changes the i-tbl.
     case Table::kAudits:
+    case Table::kTotals:
+    case Table::kProgress:
       return Need::kNone;
+    case Table::kMounts:
+      // A rebuilt lhashd should not wait for a mount that has retired.
+      return !edit.value && key.get<MountId>() <= last_mount ? Need::kOnSchedule : Need::kNone;
     case Table::kKeys:
     case Table::kUsers:
     case Table::kParties:
@@ -72,6 +83,9 @@ bool is_checkpointed(std::string_view key) {
   }
 }
 
+TrackedJournal::TrackedJournal(std::unique_ptr<CuttableJournal> inner)
+    : inner_(std::move(inner)), last_mount_(last_mount_in(*inner_)) {}
+
 Status TrackedJournal::write(const Batch& batch) {
   std::unique_lock lock(mutex_);
   const auto place = being_written_.insert(being_written_.end(), &batch);
@@ -86,7 +100,7 @@ Status TrackedJournal::write(const Batch& batch) {
 void TrackedJournal::note(const Batch& batch) {
   for (const Batch::Edit& edit : batch.edits) {
     if (!is_checkpointed(edit.key)) continue;
-    need_ = std::max(need_, need_for(ByteReader(edit.key).get<Table>()));
+    need_ = std::max(need_, need_for(edit, last_mount_));
     if (changed_) changed_->insert(edit.key);
     if (changed_ && changed_->size() > kMaxTrackedKeys) changed_.reset();
   }
@@ -97,7 +111,9 @@ TrackedJournal::Cut TrackedJournal::cut() {
   const std::lock_guard lock(mutex_);
   for (const Batch* batch : being_written_) note(*batch);
   need_ = Need::kNone;
-  return {std::make_unique<CheckpointedRows>(inner_->cut()), std::exchange(changed_, KeySet())};
+  Cut cut{std::make_unique<CheckpointedRows>(inner_->cut()), std::exchange(changed_, KeySet())};
+  last_mount_ = last_mount_in(*inner_);
+  return cut;
 }
 
 Need TrackedJournal::need() {

@@ -7,6 +7,7 @@
 #include <set>
 #include <string>
 
+#include "common/ids.h"
 #include "lhashd/level_journal.h"
 
 namespace safius::lhashd {
@@ -27,7 +28,7 @@ class TrackedJournal final : public Journal {
     std::optional<KeySet> changed;
   };
 
-  explicit TrackedJournal(std::unique_ptr<CuttableJournal> inner) : inner_(std::move(inner)) {}
+  explicit TrackedJournal(std::unique_ptr<CuttableJournal> inner);
 
   Cut cut();
   Need need();
@@ -49,6 +50,7 @@ class TrackedJournal final : public Journal {
   std::list<const Batch*> being_written_;
   std::optional<KeySet> changed_;
   Need need_ = Need::kNone;
+  MountId last_mount_{};  // no later one is in the last cut
 };
 
 }  // namespace safius::lhashd

@@ -6,6 +6,7 @@ from typing import Any
 
 import pytest
 
+from accounts import data_blocks, flip, report
 from harness import Background, Site, pattern, sync_path, wait_until, write_synced
 from harness.people import add_user
 
@@ -38,10 +39,10 @@ def test_checkpoint_after_a_small_change_stores_little(site: Site) -> None:
     for restarts in (False, True):
         if restarts:
             site.restart()
-        before = sum(pack.stat().st_size for pack in site.packs())
+        before = store(site)["pack_bytes"]
         write_synced(site.mnt / "file4000", b"changed %d" % restarts)
         site.admin("snapshot", "create", f"later{int(restarts)}")
-        assert sum(pack.stat().st_size for pack in site.packs()) - before < whole / 4
+        assert store(site)["pack_bytes"] - before < whole / 4
 
     for index in range(1, 8000):
         if index % 1000:
@@ -65,6 +66,18 @@ def test_checkpoints_follow_changes_and_then_stop(site: Site) -> None:
         return bool(store(site)["sequence"] == before)
 
     wait_until(is_idle, "the chain to stand still")
+
+    # Nor does it move for a fileserver that only reads, or for a restart.
+    site.mounted = False
+    site.restart()
+    site.admin("gc")
+    before = store(site)["sequence"]
+    for _ in range(2):
+        reader = site.mount()
+        assert (reader.path / "file").read_bytes() == pattern("file", MIB)
+        reader.unmount()
+        site.restart()
+    assert store(site)["sequence"] == before
     site.assert_no_alarm()
 
 
@@ -76,8 +89,7 @@ def test_new_user_and_clean_stop_do_not_wait_for_the_interval(site: Site) -> Non
     wait_until(lambda: store(site)["checkpoint_bytes"] > before + 300, "a checkpoint with the user")
 
     make_files(site, 500)
-    site.config("lhashd").set("checkpoint-interval", "0")
-    site.restart()
+    set_interval(site, "0")
     assert store(site)["checkpoint_bytes"] > before + 500 * 50
 
 
@@ -95,13 +107,30 @@ def test_store_shows_no_names_from_the_tables(servers: Site) -> None:
 def test_any_user_can_return_what_the_checkpoint_keeps(site: Site) -> None:
     ada = add_user(site, "ada")
     write_synced(site.mnt / "file", pattern("file", 8 * MIB))
-    site.config("lhashd").set("checkpoint-interval", "0")
-    site.restart()
+    set_interval(site, "0")
+    site.admin("gc")
     (site.mnt / "file").unlink()
     site.restart()
     assert store(site)["held_bytes"] >= 8 * MIB
     ada.admin("gc")
     assert store(site)["held_blocks"] == 0
+
+
+def test_lost_page_is_left_out_of_later_checkpoints(site: Site) -> None:
+    set_interval(site, "0")
+    make_files(site, 1000)
+    site.admin("gc")
+    site.down()
+    # Pages of the i-tbl, which no later change touches. No other block is about this long.
+    pages = [page for size in range(8192, 8192 + 80) for page in data_blocks(site, size)]
+    for page in pages:
+        flip(page.pack, page.offset + 4000)
+    site.up()
+    assert report(site, "audit", status=3)["lost_blocks"] > 0
+
+    site.admin("snapshot", "create", "later")
+    viewer = site.mount("--snapshot", "later")
+    assert sum(path.is_file() for path in viewer.path.iterdir()) == 1000
 
 
 @pytest.mark.parametrize("victim", ["lhashd", "storaged"])
@@ -130,6 +159,9 @@ def test_kills_during_checkpoints_leak_and_lose_nothing(site: Site, victim: str)
     site.admin("snapshot", "delete", "kept")
     set_interval(site, "0")
     site.assert_no_leak()
+    site.mounted = False
+    site.restart()
+    site.admin("gc")
     before = store(site)
     assert before["held_blocks"] == 0
     # The tables fit in one page. A snapshot keeps that one, and so shows whether there are others.

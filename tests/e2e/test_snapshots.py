@@ -34,7 +34,7 @@ def listed(site: Site) -> list[str]:
 
 
 def pack_bytes(site: Site) -> int:
-    return sum(pack.stat().st_blocks * 512 for pack in site.packs())
+    return int(site.status()["storaged"]["pack_bytes"])
 
 
 def make_tree(root: Path) -> None:
@@ -265,9 +265,8 @@ def test_only_the_administrators_own_key_creates_and_deletes(servers: Site) -> N
         assert "own key" in host.admin("snapshot", *words, "--as", "admin", status=1).stderr
     assert "then" in ada.admin("snapshot", "list").stdout
     assert listed(servers) == ["then"]
-    for words in (("create", "a/b"), ("restore", "then"),
-                  ("restore", "then", "--share", "main", "--volume", "disk")):
-        servers.admin("snapshot", *words, status=2)
+    for wrong in ("create a/b", "restore then", "restore then --share main --volume disk"):
+        servers.admin("snapshot", *wrong.split(), status=2)
     servers.admin("volume", "list", "--snapshot", "", status=2)
     assert "no snapshot" in servers.admin("volume", "list", "--snapshot", "x", status=1).stderr
 
@@ -316,8 +315,8 @@ def test_mounted_snapshot_is_read_only_and_fails_once_deleted(site: Site) -> Non
 
     site.admin("snapshot", "delete", "then")
     take(site)
+    wait_until(lambda: "has been deleted" in viewer.log(), "the mount to notice")
     assert error_of_reading(viewer.path / "unread") == errno.EIO
-    assert "has been deleted" in viewer.log()
     viewer.unmount()
     site.assert_no_alarm()
 
