@@ -61,7 +61,8 @@ def test_every_json_field_is_in_the_manual(site: Site) -> None:
                    ("volume", "export", "a", image), ("volume", "import", "b", image),
                    ("volume", "list"), ("volume", "delete", "a"), ("gc",), ("prune",),
                    ("audit", "--sample", 1), ("dispute", "chain"), ("keys",), ("usage",),
-                   ("quota", "remove", "admin"))),
+                   ("quota", "remove", "admin"), ("fsck",), ("dispute", "files"),
+                   ("inspect", "inode", "main:"))),
                site.admin("dispute", "block", "ab" * 32, "--claim", "--json", status=3)]
     fields = set().union(*(field_names(json.loads(report.stdout)) for report in reports))
     assert len(fields) > 30 and {field for field in fields if f"`{field}`" not in MANUAL} == set()

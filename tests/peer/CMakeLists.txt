@@ -8,5 +8,8 @@ target_link_libraries(safius-test-peer PRIVATE safius_peer)
 add_executable(safius-test-rogue rogue_main.cc rogue.cc accomplice.cc)
 target_link_libraries(safius-test-rogue PRIVATE safius_peer safius_fs safius_storaged)
 
-set_target_properties(safius-test-peer safius-test-rogue PROPERTIES
+add_executable(safius-test-vandal vandal_main.cc)
+target_link_libraries(safius-test-vandal PRIVATE safius_peer safius_tools)
+
+set_target_properties(safius-test-peer safius-test-rogue safius-test-vandal PROPERTIES
   RUNTIME_OUTPUT_DIRECTORY ${PROJECT_BINARY_DIR}/tests)
