@@ -313,10 +313,14 @@ class Sweeper {
 
 Result<repair::CallRollReply> call_roll(const RoutedCall& call, const repair::CallRollCall& roll) {
   ASSIGN(Mounts listed, draw_up_roll(call, roll));
-  repair::CallRollReply reply;
-  for (const auto& mount : await_answers(call, std::move(listed))) {
-    TRY(account_for(call, mount, roll.bar(), reply));
+  const Mounts unsettled = await_answers(call, std::move(listed));
+  {
+    // A caller that has lapsed meanwhile is among them, and will ask again.
+    const std::lock_guard lock(call.core.mutex);
+    TRY(attached_mount(call.connection));
   }
+  repair::CallRollReply reply;
+  for (const auto& mount : unsettled) TRY(account_for(call, mount, roll.bar(), reply));
   return reply;
 }
 
