@@ -114,7 +114,8 @@ def test_recovery_says_what_was_lost_and_returns_to_the_checkpoint(calm: Site) -
     assert {numbers["changed"], numbers["deleted"]} < changed and len(changed) == 3
     assert numbers["same"] not in changed and inodes(report, "created") == {created}
     assert len(inodes(report, "created", None)) == 1
-    assert len(report["lost_rules"]) == 1 and "owner of the new filegroup" in report["lost_rules"][0]
+    assert len(report["lost_rules"]) == 1
+    assert "owner of the new filegroup" in report["lost_rules"][0]
     calm.up()
     assert_repairable(calm)
     calm.restart()

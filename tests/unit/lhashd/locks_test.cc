@@ -180,7 +180,7 @@ TEST_F(Locks, BadCallsAreRefused) {
   EXPECT_TRUE(fails_with(a.await(a.ask(many, kShared)), Errc::kLimit));
   EXPECT_TRUE(fails_with(a.await(a.send_frame(FrameKind::kCall, lhash::LOCK, "\xff\xff\xff")),
                          Errc::kInvalid));
-  EXPECT_TRUE(fails_with(a.await(a.send(99, lhash::Empty())), Errc::kUnsupported));
+  EXPECT_TRUE(fails_with(a.await(a.send(999, lhash::Empty())), Errc::kUnsupported));
   EXPECT_TRUE(fails_with(a.await(a.send(lhash::RELEASE, lhash::Empty())), Errc::kInvalid));
   must(a.renew());
 }
