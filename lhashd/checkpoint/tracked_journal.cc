@@ -4,6 +4,7 @@
 
 #include "lhashd/checkpoint/checkpointer.h"
 #include "lhashd/checkpoint/rows.h"
+#include "lhashd/recovery/rows.h"
 
 namespace safius::lhashd {
 namespace {
@@ -23,6 +24,11 @@ Need need_for(const Batch::Edit& edit, MountId last_mount) {
     case Table::kTotals:
     case Table::kProgress:
       return Need::kNone;
+    case Table::kRepairs: {
+      const auto row = key.get<RecoveryRow>();
+      const bool is_mark = row == RecoveryRow::kLastMark || row == RecoveryRow::kRunMarks;
+      return is_mark ? Need::kNone : Need::kOnSchedule;
+    }
     case Table::kMounts:
       // A rebuilt lhashd should not wait for a mount that has retired.
       return !edit.value && key.get<MountId>() <= last_mount ? Need::kOnSchedule : Need::kNone;
