@@ -67,9 +67,10 @@ def spoil(site: Site, address: str) -> None:
     assert hits > 0
 
 
-def inode_block(site: Site, path: Path) -> str:
+def blocks_of(site: Site, path: Path, kind: str) -> list[str]:
     inspected = site.admin("inspect", "inode", path.stat().st_ino, "--json")
-    return str(json.loads(inspected.stdout)["blocks"][0]["address"])
+    return [block["address"] for block in json.loads(inspected.stdout)["blocks"]
+            if block["kind"] == kind]
 
 
 def back_up(site: Site) -> Path:
@@ -142,6 +143,38 @@ def test_store_restored_from_an_old_backup(site: Site, record: str) -> None:
     site.assert_no_leak()
 
 
+def test_forked_store_is_given_up(site: Site) -> None:
+    back_up(site)
+    twin = Site(site.sandbox)
+    run("cp", "-a", site.path, twin.path)
+    twin.config("lhashd").set("checkpoint-interval", "0")
+    work_on(site)
+    site.down()
+    twin.up()
+    for number in range(40):
+        write_synced(twin.mnt / "stranger", pattern(number, 10_000))
+    twin.down()
+    restore(site, twin.data)
+
+    assert accept(site)["restarted"]
+    assert contents(site.up().mnt) == BACKED_UP
+    assert_proofs_are_kept(site, "fork")
+    assert_carries_on(site)
+    site.assert_no_leak()
+
+
+def test_share_made_after_the_backup_is_undone(site: Site) -> None:
+    backup = back_up(site)
+    site.up().safius("share", "create", "later", site.mnt / "dir", "-p", site.profile)
+    site.down()
+    restore(site, backup)
+
+    assert accept(site)["lost_filegroups"] == ["later"]
+    assert contents(site.up().mnt) == BACKED_UP
+    assert_carries_on(site)
+    site.assert_no_leak()
+
+
 def test_live_fileserver_is_cut_off(site: Site) -> None:
     backup = back_up(site)
     work_on(site)
@@ -160,16 +193,14 @@ def test_live_fileserver_is_cut_off(site: Site) -> None:
 
 def test_lost_data_is_written_off_under_a_running_mount(site: Site) -> None:
     write_synced(site.mnt / "victim", pattern("victim", 4 * MIB))
-    pack = max(site.packs(), key=lambda path: path.stat().st_size)
     write_synced(site.mnt / "bystander", b"data")
     site.admin("snapshot", "create", "all")
     victim = (site.mnt / "victim").stat().st_ino
-    with pack.open("r+b") as file:
-        file.seek(MIB)
-        file.write(bytes(MIB // 2))
+    for address in blocks_of(site, site.mnt / "victim", "record")[8:12]:
+        spoil(site, address)
 
     report = accept(site)
-    assert not report["restarted"] and report["lost_blocks"] >= 4
+    assert not report["restarted"] and report["lost_blocks"] == 4
     assert fates(report) == {victim: "damaged"} and report["damaged_snapshots"] == ["all"]
     assert_proofs_are_kept(site, "lost-block")
     assert_carries_on(site)
@@ -187,7 +218,7 @@ def test_inode_that_lost_its_block_falls_back_or_goes(site: Site) -> None:
     write_synced(site.mnt / "created", pattern("created", MIB))
     numbers = {(site.mnt / name).stat().st_ino: fate
                for name, fate in (("changed", "reverted"), ("created", "dropped"))}
-    blocks = [inode_block(site, site.mnt / name) for name in ("changed", "created")]
+    blocks = [blocks_of(site, site.mnt / name, "inode")[0] for name in ("changed", "created")]
     site.down()
     for address in blocks:
         spoil(site, address)

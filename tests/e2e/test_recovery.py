@@ -125,6 +125,20 @@ def test_recovery_says_what_was_lost_and_returns_to_the_checkpoint(calm: Site) -
     calm.assert_no_leak()
 
 
+def test_share_made_after_the_checkpoint_is_undone(calm: Site) -> None:
+    (calm.mnt / "dir").mkdir()
+    write_synced(calm.mnt / "dir" / "file", pattern("file", MIB))
+    calm.admin("gc")
+    administrator(calm).safius("share", "create", "later", calm.mnt / "dir")
+    lose_lhashd(calm)
+
+    assert len(inodes(recover(calm), "changed")) >= 2
+    calm.up()
+    assert_repairable(calm)
+    assert (calm.mnt / "dir" / "file").read_bytes() == pattern("file", MIB)
+    calm.assert_no_leak()
+
+
 def test_what_was_taken_away_stays_away(calm: Site) -> None:
     admin = administrator(calm)
     gone, reader, outsider = (add_user(calm, name, "write") for name in ("gone", "reader", "out"))

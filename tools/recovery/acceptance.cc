@@ -18,17 +18,24 @@ Status call_lhashd(const Env& env, const Profile& profile, uint16_t method, cons
   return link->call(method, call, reply);
 }
 
+bool shows_restart(const Error& refusal) {
+  return refusal.message.find(lhashd::kRestartingReason) != std::string::npos;
+}
+
 Result<recovery::Acceptance> have_lhashd_accept(const Env& env, const Profile& profile,
                                                 bool allows_unproven) {
   recovery::AcceptLossCall call;
   call.set_unproven(allows_unproven);
   recovery::AcceptLossReply reply;
-  TRY(call_lhashd(env, profile, recovery::ACCEPT_LOSS, call, reply));
+  if (const Status asked = call_lhashd(env, profile, recovery::ACCEPT_LOSS, call, reply); !asked) {
+    if (!shows_restart(asked.error())) return Failure(asked.error());
+    reply.set_is_restarting(true);
+  }
   call.set_follows_up(true);
   for (Instant heard = env.clock.now(); reply.is_restarting();) {
     env.clock.sleep_for(kFollowUpPause);
     const Status asked = call_lhashd(env, profile, recovery::ACCEPT_LOSS, call, reply);
-    if (asked || asked.error().message.find(lhashd::kRestartingReason) != std::string::npos) {
+    if (asked || shows_restart(asked.error())) {
       heard = env.clock.now();
       continue;
     }
