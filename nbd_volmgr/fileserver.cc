@@ -69,7 +69,7 @@ Result<std::optional<Receipt>> Fileserver::connect_stream() {
 
 void Fileserver::on_store_failure(const Error& error) {
   if (error.code == Errc::kRolledBack) disputer.dispute_chain();
-  transaction.on_failure(error);
+  transaction.on_store_failure(error);
 }
 
 void Fileserver::start_threads() {

@@ -158,9 +158,9 @@ Status Transaction::await_commit(Lock& lock, bool even_if_empty) {
   const bool needs_open = even_if_empty || !open_.inodes.empty();
   const uint64_t target = needs_open ? open_.number : open_.number - 1;
   if (needs_open) want_commit();
-  const uint64_t failures = failures_;
+  const uint64_t failures = commit_failures_;
   TRY(wait_for(clock_, changed_, lock,
-               [&] { return settled_ >= target || failures_ != failures; }));
+               [&] { return settled_ >= target || commit_failures_ != failures; }));
   return settled_ >= target ? Status() : Failure(failure_);
 }
 
@@ -189,6 +189,13 @@ void Transaction::on_progress() {
 }
 
 void Transaction::on_failure(const Error& error) {
+  on_store_failure(error);
+  const std::lock_guard lock(mutex_);
+  ++commit_failures_;
+  changed_.notify_all();
+}
+
+void Transaction::on_store_failure(const Error& error) {
   const std::lock_guard lock(mutex_);
   failure_ = error;
   ++failures_;

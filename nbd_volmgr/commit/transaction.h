@@ -51,7 +51,10 @@ class Transaction {
   Status flush();
 
   void on_progress();
+  // Fails those who wait for room or for a commit.
   void on_failure(const Error& error);
+  // Fails only the former. A commit that needs storaged meets the failure by itself.
+  void on_store_failure(const Error& error);
 
  private:
   friend class Committer;
@@ -97,6 +100,7 @@ class Transaction {
   uint64_t losses_ = 0;
   uint64_t reported_losses_ = 0;
   uint64_t failures_ = 0;
+  uint64_t commit_failures_ = 0;
   Error failure_{};
 };
 

@@ -239,6 +239,26 @@ TEST(Recovery, AFailingLogDiskGivesAnErrorAndLosesNothing) {
   expect_no_leak(site, *client, {inode});
 }
 
+TEST(Rollback, AReaderSignsOffThoughItCannotStore) {
+  TestSite site;
+  site.stop_storaged();
+  std::filesystem::copy(site / "data", site / "old", std::filesystem::copy_options::recursive);
+  site.start_storaged();
+  {
+    const Client writer(site);
+    make_share(*writer, "share", kFileRecordBytes);
+  }
+  site.stop_storaged();
+  std::filesystem::remove_all(site / "data");
+  std::filesystem::rename(site / "old", site / "data");
+  site.start_storaged();
+
+  // The stream fails to open again and again, in the background.
+  const auto reader = site.start_fileserver("reader");
+  for (int i = 0; i < 3000; ++i) ASSERT_TRUE(reader->settle());
+  EXPECT_TRUE(reader->close());
+}
+
 TEST(Space, PunchingPartsOfBlocksCannotWedgeAFullStore) {
   const TestSite site({.capacity_bytes = 64 * kMiB});
   const Client client(site);
