@@ -139,12 +139,11 @@ class AuditRun {
     const bool is_sealed = !tally_.prune_error && prune(notary_).has_value();
     for (const Address& block : std::exchange(suspects_, {})) {
       TRY(report_progress());
-      if (is_sealed) {
-        ASSIGN(const LedgerEntry entry, notary_.ledger->draft().entry(block));
-        if (!entry.is_owed()) continue;
-      }
-      const bool is_full =
-          is_over_limit_ || notary_.findings.counts().open_about_blocks >= kMaxOpenBlockFindings;
+      ASSIGN(const LedgerEntry entry, notary_.ledger->draft().entry(block));
+      if (is_sealed && !entry.is_owed()) continue;
+      const uint64_t most =
+          most_open_findings(entry.empty() ? FilegroupId{} : entry.owner().filegroup);
+      const bool is_full = is_over_limit_ || notary_.findings.counts().open_about_blocks >= most;
       const bool only_counts = is_full || chain_finding_ || recorded_.contains(block);
       ASSIGN(const bool is_lost, only_counts ? Result<bool>(true) : judge(block));
       if (is_lost) count_loss(block);

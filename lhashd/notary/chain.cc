@@ -73,7 +73,10 @@ Result<Chain::Answer> Chain::challenge(const Address& block, uint64_t link) {
     if (!grant || grant->sequence != head.sequence) return useless_answer("hid its head");
     TRY(core_.evidence.check(*grant, *statement));
   }
-  TRY(findings_.settle(name_of(Offence::kRollback), {}, FindingState::kMended));
+  // A head that is further on has yet to be shown to follow what lhashd holds.
+  if (head.sequence <= latest.sequence + 1) {
+    TRY(findings_.settle(name_of(Offence::kRollback), {}, FindingState::kMended));
+  }
   return Answer{*testimony, reply.testimony(), std::move(*payload)};
 }
 

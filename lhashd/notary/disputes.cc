@@ -76,15 +76,19 @@ Result<Ruling> hear_block(Notary& notary, const Address& block) {
     }
     return ruling;
   }
+  Error cause = about_block
+                    ? Error{Errc::kUnavailable, "it says that it has the block, and keeps it back"}
+                    : about_block.error();
   if (about_block && about_block->testimony.found.bytes != block.bytes) {
-    TRY(notary.findings.settle(kUnresponsive, topic, FindingState::kMended));
-    Proof proof{Offence::kLostBlock, {about_block->statement}};
-    ASSIGN(proof.history, notary.chain.history(head.sequence));
-    return fault(notary.court.convict(std::move(proof), topic), ruling);
+    Result<History> history = notary.chain.history(head.sequence);
+    if (history) {
+      TRY(notary.findings.settle(kUnresponsive, topic, FindingState::kMended));
+      Proof proof{Offence::kLostBlock, {about_block->statement}, std::move(*history)};
+      return fault(notary.court.convict(std::move(proof), topic), ruling);
+    }
+    if (history.error().code != Errc::kLimit) return Failure(history.error());
+    cause.message = "it denies the block, but has left too much unpruned for a proof";
   }
-  const Error cause =
-      about_block ? Error{Errc::kUnavailable, "it says that it has the block, and keeps it back"}
-                  : about_block.error();
   const Reference& owner = ruling.entry.owner();
   return fault(
       notary.court.note_silence(cause, {block, ruling.entry.size(), owner.inode, owner.filegroup}),
@@ -126,6 +130,7 @@ Result<Ruling> judge_chain(Notary& notary) {
     ASSIGN(const Chain::Answer answer, notary.chain.challenge());
     const Position& head = answer.testimony.head;
     if (head.sequence > held) TRY(notary.chain.link(held + 1, head.sequence));
+    TRY(notary.findings.settle(name_of(Offence::kRollback), {}, FindingState::kMended));
     return Ruling{.outcome = Outcome::kIntact, .position = head};
   }());
 }

@@ -56,9 +56,12 @@ Result<Finding> Findings::record(Finding finding, std::string_view proof) {
   finding.seconds = env_.clock.wall_time().seconds;
   finding.proof_bytes = proof.size();
   const bool is_repeat = earlier && proof.empty() && earlier->state == FindingState::kMended;
-  const bool is_over_limit = (!is_repeat && last_number_ >= kMaxFindings) ||
-                             (finding.state == FindingState::kOpen && is_about_block(finding) &&
-                              counts().open_about_blocks >= kMaxOpenBlockFindings);
+  const bool is_over_limit =
+      (!is_repeat && last_number_ >= kMaxFindings) ||
+      (finding.state == FindingState::kOpen && is_about_block(finding) &&
+       counts().open_about_blocks >= most_open_findings(finding.block.filegroup)) ||
+      (finding.state == FindingState::kClosed &&
+       counts().closed_proof_bytes + proof.size() > kMaxClosedProofBytes);
   if (is_over_limit) {
     log::error("a finding is not recorded, as there are too many: {}", finding.explanation);
     finding.proof_bytes = 0;
@@ -131,8 +134,10 @@ std::string Findings::proof_path(uint64_t number) const {
 }
 
 void Findings::count(const Finding& finding, uint64_t sign) {
-  if (finding.state != FindingState::kOpen) return;
   const std::lock_guard lock(mutex_);
+  if (finding.state == FindingState::kClosed)
+    counts_.closed_proof_bytes += sign * finding.proof_bytes;
+  if (finding.state != FindingState::kOpen) return;
   counts_.open += sign;
   if (finding.proof_bytes > 0) counts_.open_verdicts += sign;
   if (is_about_block(finding)) counts_.open_about_blocks += sign;

@@ -15,6 +15,13 @@ namespace safius::lhashd {
 
 inline constexpr uint64_t kMaxFindings = 65536;
 inline constexpr uint64_t kMaxOpenBlockFindings = 1024;
+// Of all the findings that users bring about themselves, which are closed from the start.
+inline constexpr uint64_t kMaxClosedProofBytes = uint64_t{1} << 30;
+
+// Checkpoints have room beyond the limit, as only a finding has their lost pages stored anew.
+constexpr uint64_t most_open_findings(FilegroupId about) {
+  return kMaxOpenBlockFindings + (about == kCheckpointFilegroup ? 64 : 0);
+}
 
 // With the numbers of court.proto.
 enum class FindingState : uint8_t { kOpen = 0, kMended = 1, kAccepted = 2, kClosed = 3 };
@@ -46,6 +53,7 @@ class Findings {
     uint64_t open = 0;
     uint64_t open_verdicts = 0;
     uint64_t open_about_blocks = 0;
+    uint64_t closed_proof_bytes = 0;
   };
 
   Findings(const Env& env, Journal& journal, std::string proof_directory)

@@ -21,6 +21,35 @@ Result<Finding> record_contradiction(Notary& notary, const Evidence::Contradicti
            to_hex(bytes_of(found.first)))});
 }
 
+// An older journal would in time give orders with its old holds, and so release snapshots.
+Status check_journal_is_as_new(Core& core, SealedLedger& ledger) {
+  LedgerDraft sealed = ledger.draft();
+  ASSIGN(const auto order, read_fact<uint64_t>(sealed, fact_key(Fact::kOrderNumber)));
+  ASSIGN(const auto rule, read_fact<uint64_t>(sealed, fact_key(Fact::kRulesIncarnation)));
+  ASSIGN(const auto last, find_row<NumberRow>(core.journal, key_of(Table::kLastOrder)));
+  if (order <= (last ? last->value : 0) && rule <= core.rules.incarnation()) return {};
+  return fail(Errc::kRolledBack,
+              "lhashd was rolled back: the state in {} is older than its ledger; put the latest "
+              "copy back, or run `safius-admin recover`",
+              quote(core.config.state_dir));
+}
+
+// An outage is not recorded, but a server that answers and does not prune is.
+Status prune_on_schedule(Notary& notary) {
+  const Result<Pruned> pruned = prune(notary);
+  if (pruned) return {};
+  const std::lock_guard lock(notary.mutex);
+  if (pruned.error().code == Errc::kUnavailable && notary.chain.challenge()) {
+    TRY(notary.findings.record(
+        {.kind = std::string(kUnresponsive),
+         .topic = std::string(kPruningTopic),
+         .explanation = fmt::format("The storage server answers, and does not prune: {}. This is "
+                                    "lhashd's record, and no proof.",
+                                    pruned.error().message)}));
+  }
+  return Failure(pruned.error());
+}
+
 }  // namespace
 
 Result<std::unique_ptr<Notary>> Notary::open(Core& core) {
@@ -32,6 +61,7 @@ Result<std::unique_ptr<Notary>> Notary::open(Core& core) {
                 "`safius-admin recover`",
                 quote(directory));
   }
+  TRY(check_journal_is_as_new(core, *ledger));
   auto notary = std::make_unique<Notary>(core, std::move(ledger));
   TRY(notary->findings.load());
   TRY(notary->self_check->load());
@@ -61,10 +91,8 @@ Notary::~Notary() {
 
 void Notary::start_schedule() {
   self_check->start();
-  schedule.emplace(core.env.clock, "pruning", core.config.prune_interval, [this]() -> Status {
-    TRY(prune(*this));
-    return {};
-  });
+  schedule.emplace(core.env.clock, "pruning", core.config.prune_interval,
+                   [this] { return prune_on_schedule(*this); });
 }
 
 Status Notary::order(Order order) {

@@ -118,10 +118,12 @@ std::map<Nonce, uint64_t> deliveries(Core& core) {
 Status finish_pruning(Notary& notary, const std::map<MountId, uint64_t>& commits) {
   Core& core = notary.core;
   TRY(core.evidence.drop_commits(commits));
-  for (const Offence offence : {Offence::kLostLink, Offence::kForgedLink, Offence::kFalseLedger}) {
+  for (const Offence offence :
+       {Offence::kRollback, Offence::kLostLink, Offence::kForgedLink, Offence::kFalseLedger}) {
     TRY(notary.findings.settle(name_of(offence), {}, FindingState::kMended));
   }
   TRY(notary.findings.settle(kUnresponsive, {}, FindingState::kMended));
+  TRY(notary.findings.settle(kUnresponsive, kPruningTopic, FindingState::kMended));
   notary.last_prune_seconds = now_seconds(core.env.clock);
   Batch batch;
   batch.put(key_of(Table::kLastPrune), encode_row(NumberRow{notary.last_prune_seconds}));

@@ -5,6 +5,9 @@
 
 namespace safius::lhashd {
 
+// Of the finding that scheduled prunes fail, which only one that works mends.
+inline constexpr std::string_view kPruningTopic = "pruning";
+
 struct Pruned {
   Evidence::Size before;
   Evidence::Size after;

@@ -98,6 +98,16 @@ TEST_P(Guilt, ARollback) {
   expect_verdict(Offence::kRollback);
 }
 
+TEST_P(Guilt, ARollbackThatIsHiddenUnderNewGrants) {
+  dispute(block_.address);
+  liar_.forget_links(1);
+  expect_pruning_to_stop(Errc::kRolledBack);
+  for (int i = 0; i < 4; ++i) liar_.grant(Storer(admin_, kAdministrator).sign(free_));
+  liar_.shows_links = false;
+  expect_pruning_to_stop(Errc::kUnavailable);
+  EXPECT_EQ(findings().at(0).state(), court::Finding::OPEN);
+}
+
 TEST_P(Guilt, AForkOfTheSameLength) {
   dispute(block_.address);
   liar_.forget_links(1);

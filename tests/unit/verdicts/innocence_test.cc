@@ -143,6 +143,22 @@ TEST_F(Innocence, StoragedDoesNotTestifyToAGrantThatItHasYetToMake) {
   EXPECT_FALSE(must(liar_.ask(ledger::CHALLENGE, call.SerializeAsString())).parse(reply));
 }
 
+TEST_F(Innocence, LhashdDoesNotStartOnAJournalOlderThanItsLedger) {
+  namespace files = std::filesystem;
+  site_.stop_lhashd();
+  files::copy(site_ / "state", site_ / "old", files::copy_options::recursive);
+  site_.start_lhashd();
+  enrol(site_, "carol");
+  line_ = must(connect_to_lhashd(system_env(), admin_.credentials, admin_.lhashd));
+  must(prune());
+  site_.stop_lhashd();
+  files::remove_all(site_ / "old/ledger");
+  files::rename(site_ / "state/ledger", site_ / "old/ledger");
+  files::remove_all(site_ / "state");
+  files::rename(site_ / "old", site_ / "state");
+  EXPECT_THROW(site_.start_lhashd(), std::runtime_error);
+}
+
 TEST_F(Innocence, AReceiptThatComesAfterItsPruningCountsOnlyIfItIsInTheChain) {
   lhash::AttachCall attach;
   attach.set_nonce(storer_.nonce.str());
