@@ -292,9 +292,9 @@ def test_rolled_back_lhashd_is_noticed_and_recovered(calm: Site, witness: str) -
     calm.down()
     older = copy_of(calm, state_of(calm))
     write_synced(calm.up().mnt / "file", b"new")
-    for command in {"order": [["snapshot", "create", "now"]], "seal": [["prune"]], "seen": [],
-                    "rule": [["quota", "set", "admin", "1G"]]}[witness]:
-        calm.admin(*command)
+    if witness != "seen":
+        calm.admin(*{"order": ["snapshot", "create", "now"], "seal": ["prune"],
+                     "rule": ["quota", "set", "admin", "1G"]}[witness])
     calm.down()
     if witness != "seen":
         (calm.profile / "seen").unlink()
