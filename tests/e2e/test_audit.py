@@ -10,7 +10,7 @@ import pytest
 from accounts import RECORD_BYTES, assert_proven, copy_of_store, data_blocks, flip, public_keys
 from accounts import replace_store, report, verify
 from harness import BUILT, Site, pattern, run, wait_until, write_synced
-from harness.people import add_user
+from harness.people import Party, add_user, administrator
 
 MIB = 1 << 20
 DATA = pattern("data", 2 * MIB)
@@ -27,7 +27,7 @@ def store_file(site: Site, pruned: bool = False, data: bytes = DATA) -> None:
     site.restart()
 
 
-def judged(party: Any, *arguments: object, proofs: Path, status: int = 3) -> list[Any]:
+def judged(party: Site | Party, *arguments: object, proofs: Path, status: int = 3) -> list[Any]:
     return list(report(party, *arguments, "--proofs", proofs, status=status)["findings"])
 
 
@@ -154,8 +154,8 @@ def test_fileserver_disputes_a_rollback(servers: Site) -> None:
     servers.admin("volume", "create", "disk", "1M")
     replace_store(servers, older)
     servers.admin("volume", "list", status=3)
-    findings = wait_until(lambda: report(servers, "dispute", "list", status=None)["findings"],
-                          "a finding")
+    findings: list[Any] = wait_until(
+        lambda: report(servers, "dispute", "list", status=None)["findings"], "a finding")
     assert [finding["kind"] for finding in findings] == ["rollback"]
 
 
@@ -210,7 +210,7 @@ def test_claims(site: Site, pruned: bool) -> None:
     if pruned:
         site.admin("prune")
 
-    for party in (site, bob):
+    for party in (administrator(site), bob):
         for question in ("block", "charge"):
             answer = report(party, "dispute", question, kept)
             assert (answer["outcome"], answer["charged"]) == ("intact", ["bob"])
