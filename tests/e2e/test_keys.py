@@ -357,7 +357,7 @@ def test_wrong_sheet_is_refused_and_a_working_key_stays(servers: Site) -> None:
                          (foreign.partition("BEGIN SAFIUS SITE")[0], "is wrong"),
                          (("X" if code[0] != "X" else "Y") + code[1:], "mistyped"), ("", "empty")):
         assert reason in safius(servers, "key", "restore", "-", stdin=text, status=1).stderr
-        assert sorted(os.listdir(servers.profile)) == ["logs", "profile.conf"]
+        assert sorted(os.listdir(servers.profile)) == ["logs", "profile.conf", "seen", "seen.lock"]
     elsewhere = servers.sandbox.new_path("client")
     safius(servers, "key", "restore", ended, profile=elsewhere, status=1)
     assert not elsewhere.exists()
