@@ -66,6 +66,7 @@ class Program {
  private:
   Status serve() const {
     prepare_daemon();
+    tune_allocator();
     ASSIGN(const auto pid_file,
            settings_.pid_file.empty() ? nullptr : hold_pid_file(settings_.pid_file));
     ASSIGN(const Config config, settings_.load_config(system_disk()));
