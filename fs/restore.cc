@@ -290,6 +290,7 @@ Result<Restored> restore(VolumeManager& snapshot, VolumeManager& live, const std
   ASSIGN(Pin source, pin_inode(snapshot, then.top, LockMode::kShared));
   const ShareTop old_top = ShareTop::of(*source);
   ASSIGN(const Filegroup now, find_or_make_share(live, name, *source, report));
+  TRY(check_is_heir(then, now));
   TRY(live.check_writable(now.id));
   if (now.source != FilegroupId{}) {
     return fail(Errc::kBusy,

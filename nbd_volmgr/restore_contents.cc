@@ -2,6 +2,7 @@
 
 #include <algorithm>
 
+#include "common/text.h"
 #include "nbd_volmgr/volume.h"
 
 namespace safius {
@@ -41,9 +42,27 @@ class ContentsRestorer {
   Result<uint64_t> start_over(const Pin& target, const Error& error) {
     TRY(unless_damage(error));
     if (std::exchange(has_started_over_, true)) return Failure(error);
+    // Zeros must not be left where the snapshot's bytes cannot follow.
+    TRY(check_source_is_whole());
+    TRY(live_.check_space(source_.allocated_bytes()));
     has_changed_ = true;
     TRY(live_.punch(target, 0, target->size()));
     return 0;
+  }
+
+  Status check_source_is_whole() {
+    for (uint64_t offset = 0; offset < source_.size();) {
+      ASSIGN(auto runs, source_.extents(offset, kRestoreStepBytes, 1));
+      if (runs.empty()) break;
+      if (runs.front().is_hole) {
+        ASSIGN(runs, source_.extents(offset, source_.size() - offset, 1));
+      } else {
+        wanted_.resize(runs.front().length);
+        TRY(source_.read(offset, mutable_bytes_of(wanted_)));
+      }
+      offset += runs.front().length;
+    }
+    return {};
   }
 
   Result<uint64_t> punch_run(const Pin& target, const Extent& run) {
@@ -79,6 +98,7 @@ class ContentsRestorer {
     has_changed_ = true;
     if (!read) {
       TRY(unless_damage(read.error()));
+      TRY(live_.check_space(wanted_.size()));
       TRY(live_.punch(target, offset, wanted_.size()));
     }
     ASSIGN(Update update, live_.begin_update({&target}, UpdateKind::kGrow, wanted_.size()));
@@ -108,6 +128,14 @@ Status prepare_volume(VolumeManager& live, const std::string& name, const Inode&
 
 }  // namespace
 
+Status check_is_heir(const Filegroup& then, const Filegroup& now) {
+  if (now.id == then.id || now.access == Access::kOwn) return {};
+  return fail(Errc::kExists,
+              "{} is now another share or volume, which belongs to {}, who could read what is "
+              "restored; have it deleted first",
+              quote(now.name), quote(now.owner));
+}
+
 Result<bool> restore_contents(const Inode& source, VolumeManager& live, const PinSource& pin_target,
                               uint64_t& written_bytes) {
   ContentsRestorer restorer(source, live, written_bytes);
@@ -123,8 +151,10 @@ Result<uint64_t> restore_volume(VolumeManager& snapshot, VolumeManager& live,
                                 const std::string& name) {
   ASSIGN(const Filegroup then, find_volume(snapshot, name));
   ASSIGN(const Pin source, snapshot.pin(then.top, LockMode::kShared));
+  if (const Result<Filegroup> present = find_volume(live, name)) TRY(check_is_heir(then, *present));
   TRY(prepare_volume(live, name, *source));
   ASSIGN(const Filegroup now, find_volume(live, name));
+  TRY(check_is_heir(then, now));
   ASSIGN(const Pin target, live.hold(now.top, LockMode::kExclusive));
   const auto confirm_target = [&]() -> Result<const Pin*> {
     TRY(snapshot.confirm(source));

@@ -25,4 +25,7 @@ Result<bool> restore_contents(const Inode& source, VolumeManager& live, const Pi
 Result<uint64_t> restore_volume(VolumeManager& snapshot, VolumeManager& live,
                                 const std::string& name);
 
+// kExists if somebody else has taken the name of a snapshot's filegroup for a new one.
+Status check_is_heir(const Filegroup& then, const Filegroup& now);
+
 }  // namespace safius

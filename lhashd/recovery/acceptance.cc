@@ -73,7 +73,8 @@ Status add_open_findings(Core& core, bool allows_unproven, Acceptance& report) {
 // Orders the write-offs while fileservers go on working.
 class WriteOffs {
  public:
-  WriteOffs(Core& core, Acceptance& report) : core_(core), report_(report) {}
+  WriteOffs(Core& core, bool allows_unproven, Acceptance& report)
+      : core_(core), allows_unproven_(allows_unproven), report_(report) {}
 
   Status run() {
     TRY(visit_lost_blocks(core_, *core_.notary->ledger, {}, [&](const BlockRef& block) {
@@ -93,10 +94,12 @@ class WriteOffs {
     for (const Address& address : std::exchange(lost_, {})) {
       ASSIGN(const std::string row, notary.ledger->row(RowName::of(address)));
       ASSIGN(const LedgerEntry entry, LedgerEntry::decode(row));
-      if (!entry.is_owed()) continue;
+      ASSIGN(const bool is_lost, entry.is_owed() ? confirm_loss(address) : false);
+      if (!is_lost) continue;
       TRY(note(address, entry));
       write_offs.adjustments.push_back({AdjustmentKind::kWriteOff, address});
     }
+    TRY(add_open_findings(core_, allows_unproven_, report_));
     // A run that was cut short has counted some of the same blocks, and some that are gone by now.
     if (amount_.blocks >= report_.lost_blocks()) {
       report_.set_lost_blocks(amount_.blocks);
@@ -108,6 +111,16 @@ class WriteOffs {
     TRY(notary.order(std::move(write_offs)));
     TRY(prune(notary));
     return {};
+  }
+
+  // A load's answer is not signed, and storaged may have kept this loss from the audit.
+  Result<bool> confirm_loss(const Address& address) {
+    Notary& notary = *core_.notary;
+    if (notary.findings.counts().open_verdicts >= kMaxOpenBlockFindings) return true;
+    ASSIGN(const auto known, notary.findings.find(name_of(Offence::kLostBlock), address.str()));
+    if (known && known->state == FindingState::kOpen) return true;
+    ASSIGN(const Ruling ruling, judge_block(notary, address));
+    return ruling.outcome == Ruling::Outcome::kFault;
   }
 
   Status note(const Address& address, const LedgerEntry& entry) {
@@ -123,6 +136,7 @@ class WriteOffs {
   }
 
   Core& core_;
+  const bool allows_unproven_;
   Acceptance& report_;
   std::vector<Address> lost_;
   Amount amount_;
@@ -135,7 +149,7 @@ Status judge_and_write_off(Core& core, bool allows_unproven, Acceptance& report)
   report.set_stage(Acceptance::WRITING_OFF);
   TRY(save_acceptance(core, report));
   log::info("the administrator accepts the loss of {} findings", report.findings_size());
-  if (is_chain_sound) TRY(WriteOffs(core, report).run());
+  if (is_chain_sound) TRY(WriteOffs(core, allows_unproven, report).run());
   if (!is_chain_sound || report.must_restart()) {
     TRY(RestartPlan::discard(core.env.disk, core.config.state_dir));
     report.set_stage(Acceptance::RESTARTING);
@@ -152,13 +166,18 @@ Status judge_and_write_off(Core& core, bool allows_unproven, Acceptance& report)
 Status delete_lost_snapshots(Core& core, Acceptance& report) {
   StoreReader store(core);
   for (const auto& [name, row] : core.checkpointer->snapshots().all()) {
-    CheckpointReader tables(
-        core.config.site, row.root, [&](const BlockRef& page) { return store.load(page); },
-        std::make_shared<PageCache>());
+    Address last_page;
+    const auto load = [&](const BlockRef& page) {
+      last_page = page.address;
+      return store.load(page);
+    };
+    CheckpointReader tables(core.config.site, row.root, load, std::make_shared<PageCache>());
     const Status read =
         tables.scan("", "", [](std::string_view, std::string_view) { return true; });
     if (read) continue;
     if (read.error().code != Errc::kCorrupt) return read;
+    ASSIGN(const LedgerEntry page, core.notary->ledger->draft().entry(last_page));
+    if (page.is_owed()) return fail(read.error(), "run this again, to prove one more loss");
     const auto& listed = report.lost_snapshots();
     if (std::find(listed.begin(), listed.end(), name) == listed.end()) {
       report.add_lost_snapshots(name);

@@ -3,6 +3,7 @@
 #include <charconv>
 
 #include "common/os/path.h"
+#include "common/statements/mark.h"
 #include "common/text.h"
 #include "lhashd/level_journal.h"
 #include "lhashd/notary/court.h"
@@ -376,7 +377,8 @@ Result<recovery::Recovery> build_state(const Env& env, const Config& config, con
   }
   ASSIGN(const uint64_t sequence, plan->carry_out());
   ASSIGN(const Position head, store.head());
-  if (head.sequence != sequence) {
+  // Any writer can still open a new stream, whose links the first prune picks up.
+  if (era_of(head.sequence) != era_of(sequence)) {
     is_worth_keeping = false;
     return fail(Errc::kStale, "the store has changed since an earlier try; run this again");
   }

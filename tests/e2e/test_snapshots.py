@@ -4,6 +4,7 @@ import errno
 import fcntl
 import json
 import os
+import shutil
 import threading
 from pathlib import Path
 from typing import Any
@@ -201,6 +202,28 @@ def test_restore_rewrites_only_what_differs(site: Site) -> None:
     assert_is_tree(site.mount("--snapshot", "then").path, root)
     again = restore(site, "--share", "main")
     assert again["written_bytes"] == again["changed_inodes"] == again["removed_names"] == 0
+
+
+def test_restore_gives_nothing_to_whoever_took_the_name(site: Site) -> None:
+    owner, squatter = administrator(site), add_user(site, "squatter", "write")
+    (site.mnt / "secret").mkdir()
+    write_synced(site.mnt / "secret" / "plan", b"not for the squatter")
+    owner.safius("share", "create", "secret", site.mnt / "secret")
+    site.admin("volume", "create", "disk", "1M")
+    take(site)
+    shutil.rmtree(site.mnt / "secret")
+    sync_path(site.mnt)
+    site.admin("volume", "delete", "disk")
+
+    trap = squatter.mount().path / "trap"
+    trap.mkdir()
+    squatter.safius("share", "create", "secret", trap)
+    squatter.admin("volume", "create", "disk", "1M")
+    for option, name in [("--share", "secret"), ("--volume", "disk")]:
+        squatter.let(owner, "write", name)
+        refusal = site.admin("snapshot", "restore", "then", option, name, status=1)
+        assert "belongs to 'squatter'" in refusal.stderr
+    assert list(trap.iterdir()) == []
 
 
 def test_restore_carries_on_after_a_kill(site: Site) -> None:
