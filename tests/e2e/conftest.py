@@ -1,5 +1,6 @@
 """Fixtures that give each test a sandbox, and a site in it."""
 
+import signal
 from collections.abc import Generator, Iterator
 from pathlib import Path
 from typing import Any
@@ -11,6 +12,9 @@ pytest.register_assert_rewrite("harness")
 from harness import Sandbox, Site  # noqa: E402
 
 SANDBOX = pytest.StashKey[Sandbox]()
+
+# A shell starts a background job with SIGINT ignored, which the programs under test would inherit.
+signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
 @pytest.fixture(autouse=True)

@@ -130,7 +130,9 @@ Status NbdConnection::run(std::string_view verb, uint64_t length, uint64_t step,
   }
   TRY(wait(batch));
   if (batch.error == 0 && cause.empty()) return {};
-  if (nbd_aio_is_dead(handle()) == 1 || nbd_aio_is_closed(handle()) == 1) {
+  // libnbd fails the commands with ENOTCONN before its handle shows as dead.
+  if (batch.error == ENOTCONN || nbd_aio_is_dead(handle()) == 1 ||
+      nbd_aio_is_closed(handle()) == 1) {
     cause = "the connection was lost";
   } else if (batch.error != 0) {
     cause = std::generic_category().message(batch.error);
