@@ -29,7 +29,7 @@ struct Occupant {
 class ShareRestorer {
  public:
   ShareRestorer(VolumeManager& snapshot, const Filegroup& then, VolumeManager& live,
-                const Filegroup& now, Restored& report)
+                const Filegroup& now, RestoredShare& report)
       : snapshot_(snapshot),
         live_(live),
         then_(then),
@@ -246,7 +246,7 @@ class ShareRestorer {
   const Filegroup& now_;
   const Names old_names_;
   const Names names_;
-  Restored& report_;
+  RestoredShare& report_;
   bool is_first_walk_ = true;
   bool has_spared_ = false;
   std::vector<Pair> pending_;
@@ -262,7 +262,7 @@ Result<Filegroup> find_share(VolumeManager& manager, const std::string& name) {
 
 // A new top is its own parent until it is attached.
 Result<Filegroup> find_or_make_share(VolumeManager& live, const std::string& name,
-                                     const Inode& source, Restored& report) {
+                                     const Inode& source, RestoredShare& report) {
   Result<Filegroup> found = find_share(live, name);
   if (found || found.error().code != Errc::kNotFound) return found;
   report.is_recreated = true;
@@ -284,8 +284,9 @@ struct ShareTop {
   }
 };
 
-Result<Restored> restore(VolumeManager& snapshot, VolumeManager& live, const std::string& name) {
-  Restored report;
+Result<RestoredShare> restore(VolumeManager& snapshot, VolumeManager& live,
+                              const std::string& name) {
+  RestoredShare report;
   ASSIGN(const Filegroup then, find_share(snapshot, name));
   ASSIGN(Pin source, pin_inode(snapshot, then.top, LockMode::kShared));
   const ShareTop old_top = ShareTop::of(*source);
@@ -319,8 +320,8 @@ Result<Restored> restore(VolumeManager& snapshot, VolumeManager& live, const std
 }  // namespace
 }  // namespace fs
 
-Result<Restored> restore_share(VolumeManager& snapshot, VolumeManager& live,
-                               const std::string& name) {
+Result<RestoredShare> restore_share(VolumeManager& snapshot, VolumeManager& live,
+                                    const std::string& name) {
   return fs::restore(snapshot, live, name);
 }
 

@@ -10,7 +10,7 @@ namespace safius {
 
 inline constexpr size_t kMaxListedConflicts = 100;
 
-struct Restored {
+struct RestoredShare {
   uint64_t changed_inodes = 0;
   uint64_t removed_names = 0;
   uint64_t written_bytes = 0;
@@ -26,7 +26,7 @@ struct Restored {
 // anew if it is gone. Shares within it stay as they are, and so do the directories that lead to
 // them. It may be mounted meanwhile. Durable on success; after a failure a part is restored, and
 // another call carries on.
-Result<Restored> restore_share(VolumeManager& snapshot, VolumeManager& live,
-                               const std::string& name);
+Result<RestoredShare> restore_share(VolumeManager& snapshot, VolumeManager& live,
+                                    const std::string& name);
 
 }  // namespace safius

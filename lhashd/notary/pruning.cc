@@ -99,7 +99,7 @@ Status seal_round(Notary& notary, uint64_t head) {
   if (theirs->roots != hashed->roots()) {
     return dispute_roots(notary, *hashed, *theirs, reply.proposal());
   }
-  const Status kept =
+  Status kept =
       notary.ledger->commit(*hashed, Seal::countersign(*proposal, notary.core.self.identity));
   if (!kept) notary.core.journal.give_up(kept.error());
   return kept;

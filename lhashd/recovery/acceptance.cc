@@ -172,8 +172,7 @@ Status delete_lost_snapshots(Core& core, Acceptance& report) {
       return store.load(page);
     };
     CheckpointReader tables(core.config.site, row.root, load, std::make_shared<PageCache>());
-    const Status read =
-        tables.scan("", "", [](std::string_view, std::string_view) { return true; });
+    Status read = tables.scan("", "", [](std::string_view, std::string_view) { return true; });
     if (read) continue;
     if (read.error().code != Errc::kCorrupt) return read;
     ASSIGN(const LedgerEntry page, core.notary->ledger->draft().entry(last_page));

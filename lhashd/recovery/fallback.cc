@@ -155,7 +155,7 @@ class FallbackPlanner {
   Status index_versions() {
     ASSIGN(auto database, Database::open(core_.env.disk, plan_.scratch("versions"), true, {}));
     versions_.emplace(std::move(database));
-    const Status read = index_checkpoint();
+    Status read = index_checkpoint();
     if (!read && read.error().code != Errc::kCorrupt && read.error().code != Errc::kNotFound) {
       return read;
     }

@@ -25,7 +25,7 @@ struct RecoveryRequest {
 // behind what was seen, kCorrupt if it is damaged, and kNotFound if it has no checkpoint. After a
 // crash or any other failure it is run again. Until lhashd has started on the new state, running it
 // again only gives the same report.
-Result<recovery::Recovery> recover(const Env& env, const Config& config,
+Result<recovery::Recovery> recover(const Env& env, const Config& settings,
                                    const RecoveryRequest& request);
 
 }  // namespace safius::lhashd

@@ -112,6 +112,7 @@ class TreeCase {
     };
     TRY(scan_mentions(core_.journal, Table::kSignedCommits, standing_.inode, keep));
     std::vector<Signed> commits;
+    commits.reserve(by_incarnation.size());
     for (auto& [incarnation, commit] : by_incarnation) commits.push_back(std::move(commit));
     if (only_last && !commits.empty()) return std::vector{commits.back()};
     if (commits.size() != idata.incarnation) commits.clear();

@@ -57,7 +57,7 @@ Status run_snapshot_list(Invocation& call) {
   return {};
 }
 
-std::string render_restored(const std::string& share, const Restored& report, bool json) {
+std::string render_restored(const std::string& share, const RestoredShare& report, bool json) {
   if (json) {
     return dump({{"share", share},
                  {"changed_inodes", report.changed_inodes},
@@ -90,7 +90,7 @@ std::string render_restored(const std::string& share, const Restored& report, bo
 Result<std::string> restore_named(VolumeManager& snapshot, VolumeManager& live,
                                   const std::string& share, const std::string& volume, bool json) {
   if (!share.empty()) {
-    ASSIGN(const Restored report, restore_share(snapshot, live, share));
+    ASSIGN(const RestoredShare report, restore_share(snapshot, live, share));
     return render_restored(share, report, json);
   }
   ASSIGN(const uint64_t written, restore_volume(snapshot, live, volume));

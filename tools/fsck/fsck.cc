@@ -123,7 +123,7 @@ Checking::Checking(Examiner& its_examiner, const Options& its_options)
 
 Status Checking::found(Problem problem, const std::function<Status()>& repair) {
   if (options.repair && repair) {
-    const Status repaired = repair();
+    Status repaired = repair();
     if (!repaired && !is_refusal(repaired.error().code)) return repaired;
     if (!repaired) problem.detail += "; not repaired: " + repaired.error().message;
     problem.is_repaired = repaired.has_value();

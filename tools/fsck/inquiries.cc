@@ -173,8 +173,8 @@ Status judge_version(Examiner& examiner, const Version& version, TreeRuling& rul
   call.set_inode(raw(version.row.number));
   call.set_address(version.row.idata.address.str());
   court::Finding verdict;
-  const Status judged = examiner.fileserver.lhashd.call(repair::DISPUTE_TREE, call, verdict,
-                                                        Payload::of(trail.encode()));
+  Status judged = examiner.fileserver.lhashd.call(repair::DISPUTE_TREE, call, verdict,
+                                                  Payload::of(trail.encode()));
   if (judged) {
     ruling.findings = {tools::Finding::from_wire(verdict)};
   } else if (judged.error().code == Errc::kNotPermitted || judged.error().code == Errc::kInvalid) {
