@@ -15,7 +15,7 @@ struct RestoredShare {
   uint64_t removed_names = 0;
   uint64_t written_bytes = 0;
   bool is_recreated = false;
-  // It has no name in the share that it used to be in, and is reached by `mount --share`.
+  // Its parent in the snapshot does not name it, so it is reached by `mount --share`.
   bool is_detached = false;
   // Names of the snapshot that stay as they are, because another share is in their way.
   uint64_t conflicts = 0;

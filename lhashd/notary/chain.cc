@@ -22,11 +22,6 @@ Failure own_rollback(Core& core, std::string_view what, uint64_t found, uint64_t
       fmt::format("storaged shows its {} {}, but its state ends at {}", what, found, known));
 }
 
-Result<uint64_t> last_order_number(Journal& journal) {
-  ASSIGN(const auto row, find_row<NumberRow>(journal, key_of(Table::kLastOrder)));
-  return row ? row->value : 0;
-}
-
 Result<VerifiedReceipt> verify_link(const ServerKeys& keys, Receipt receipt) {
   ASSIGN(const Grant grant, receipt.verify(keys.site, keys.storaged));
   ASSIGN(const Subject subject, verify_subject(keys.site, keys.lhashd, receipt.subject));
@@ -35,6 +30,11 @@ Result<VerifiedReceipt> verify_link(const ServerKeys& keys, Receipt receipt) {
 }
 
 }  // namespace
+
+Result<uint64_t> last_order_number(Journal& journal) {
+  ASSIGN(const auto row, find_row<NumberRow>(journal, key_of(Table::kLastOrder)));
+  return row ? row->value : 0;
+}
 
 Failure Chain::unanswered(const Error& error) {
   if (error.code == Errc::kInterrupted) return Failure(error);

@@ -10,6 +10,9 @@
 
 namespace safius::lhashd {
 
+// 0 before the first order.
+Result<uint64_t> last_order_number(Journal& journal);
+
 // lhashd's hold on storaged's chain past the seal. It fetches the links that nobody handed in, and
 // takes whatever is wrong with them to the Court. Not thread-safe.
 //

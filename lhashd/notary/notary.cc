@@ -26,8 +26,8 @@ Status check_journal_is_as_new(Core& core, SealedLedger& ledger) {
   LedgerDraft sealed = ledger.draft();
   ASSIGN(const auto order, read_fact<uint64_t>(sealed, fact_key(Fact::kOrderNumber)));
   ASSIGN(const auto rule, read_fact<uint64_t>(sealed, fact_key(Fact::kRulesIncarnation)));
-  ASSIGN(const auto last, find_row<NumberRow>(core.journal, key_of(Table::kLastOrder)));
-  if (order <= (last ? last->value : 0) && rule <= core.rules.incarnation()) return {};
+  ASSIGN(const uint64_t last, last_order_number(core.journal));
+  if (order <= last && rule <= core.rules.incarnation()) return {};
   return fail(Errc::kRolledBack,
               "lhashd was rolled back: the state in {} is older than its ledger; put the latest "
               "copy back, or run `safius-admin recover`",

@@ -255,8 +255,8 @@ Status RestartPlan::settle(uint64_t last_sequence, const std::string& report) {
   TRY(conform_entries());
   const std::string order_key = fact_key(Fact::kOrderNumber);
   ASSIGN(const auto granted, read_fact<uint64_t>(ledger_->rows(), order_key));
-  ASSIGN(const auto numbered, find_row<NumberRow>(core_.journal, key_of(Table::kLastOrder)));
-  const uint64_t last_order = std::max(granted, numbered.value_or(NumberRow{}).value) + kOrderGap;
+  ASSIGN(const uint64_t numbered, last_order_number(core_.journal));
+  const uint64_t last_order = std::max(granted, numbered) + kOrderGap;
   ledger_->rows().set_fact(order_key, value_bytes(last_order));
   TRY(ledger_->save());
   head_ = Head{last_sequence, last_order, core_.rules.incarnation(), inodes, report};
