@@ -17,6 +17,8 @@ add_subdirectory(nbd_volmgr)
 add_subdirectory(lhashd)
 add_subdirectory(fs)
 add_subdirectory(tools)
+# The build's images/ is left to Makefile.appliance.
+add_subdirectory(images manual)
 
 if(SAFIUS_TESTS)
   enable_testing()

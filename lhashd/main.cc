@@ -2,10 +2,12 @@
 #include <string>
 #include <vector>
 
-#include "common/limits.h"
 #include "common/log.h"
 #include "common/options.h"
 #include "common/os/process.h"
+#include "common/service/capabilities.h"
+#include "common/service/config_file.h"
+#include "common/service/supervisor.h"
 #include "common/text.h"
 #include "lhashd/server.h"
 
@@ -46,10 +48,7 @@ class Program {
     ASSIGN(const auto stray, options_.parse_arguments(words));
     if (!stray.empty()) return fail(Errc::kInvalid, "unexpected argument {}", quote(stray[0]));
     if (help_ || version_) return {};
-    if (!config_file_.empty()) {
-      ASSIGN(const auto text, read_file(system_disk(), config_file_, kMiB));
-      TRY(options_.parse_file(config_file_, text));
-    }
+    if (!config_file_.empty()) TRY(read_config_file(options_, config_file_));
     ASSIGN(const log::Level level, log::parse_level(log_level_));
     log::set_level(level);
     TRY(check_lease(lease_));
@@ -88,11 +87,14 @@ class Program {
 
   Status serve() const {
     prepare_daemon();
+    become_io_flusher();
     ASSIGN(const auto pid_file, pid_file_.empty() ? nullptr : hold_pid_file(pid_file_));
     ASSIGN(const Config config, make_config());
     ASSIGN(const auto server, Server::start(system_env(), config));
     for (const Endpoint& where : server->endpoints()) log::info("listening on {}", where.str());
+    announce_ready();
     wait_for_stop_signal();
+    announce_stopping();
     log::info("stopping");
     return {};
   }

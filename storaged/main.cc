@@ -2,17 +2,17 @@
 #include <string>
 #include <vector>
 
-#include "common/limits.h"
 #include "common/log.h"
 #include "common/options.h"
 #include "common/os/process.h"
+#include "common/service/capabilities.h"
+#include "common/service/config_file.h"
+#include "common/service/supervisor.h"
 #include "common/text.h"
 #include "storaged/server.h"
 
 namespace safius::storaged {
 namespace {
-
-constexpr size_t kMaxConfigBytes = kMiB;
 
 struct Arguments {
   bool help = false;
@@ -48,10 +48,7 @@ Status parse(Options& options, const Arguments& arguments, std::span<const std::
   ASSIGN(const auto rest, options.parse_arguments(words));
   if (!rest.empty()) return fail(Errc::kInvalid, "unexpected argument {}", quote(rest.front()));
   if (arguments.help || arguments.version) return {};
-  if (!arguments.config_file.empty()) {
-    ASSIGN(const auto contents, read_file(system_disk(), arguments.config_file, kMaxConfigBytes));
-    TRY(options.parse_file(arguments.config_file, contents));
-  }
+  if (!arguments.config_file.empty()) TRY(read_config_file(options, arguments.config_file));
   ASSIGN(const log::Level level, log::parse_level(arguments.log_level));
   log::set_level(level);
   return options.require({"site", "key-file", "lhashd-key", "data-dir", "listen"});
@@ -60,6 +57,7 @@ Status parse(Options& options, const Arguments& arguments, std::span<const std::
 Status serve(const Arguments& arguments) {
   tune_allocator();
   prepare_daemon();
+  become_io_flusher();
   std::unique_ptr<File> pid_file;
   if (!arguments.pid_file.empty()) {
     ASSIGN(pid_file, hold_pid_file(arguments.pid_file));
@@ -71,7 +69,9 @@ Status serve(const Arguments& arguments) {
                        {arguments.site, identity, arguments.lhashd_key, arguments.data_dir,
                         arguments.listen, arguments.capacity_bytes}));
   for (const Endpoint& endpoint : server->endpoints()) log::info("listening on {}", endpoint.str());
+  announce_ready();
   wait_for_stop_signal();
+  announce_stopping();
   log::info("stopping");
   return {};
 }

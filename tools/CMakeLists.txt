@@ -1,6 +1,8 @@
-file(GLOB sources CONFIGURE_DEPENDS cli/*.cc people/*.cc site/*.cc transfer/*.cc)
+file(GLOB sources CONFIGURE_DEPENDS cli/*.cc device/*.cc people/*.cc site/*.cc transfer/*.cc)
 safius_library(tools SOURCES ${sources} USES common nbd_volmgr fs)
 target_link_libraries(safius_tools PRIVATE PkgConfig::LIBNBD nlohmann_json::nlohmann_json)
+set_source_files_properties(device/helper_programs.cc PROPERTIES
+  COMPILE_DEFINITIONS SAFIUS_PLUGIN_DIRECTORY="${CMAKE_INSTALL_LIBDIR}/nbdkit/plugins")
 
 safius_program(safius tools main/safius.cc)
 safius_program(safius-admin tools main/safius_admin.cc)

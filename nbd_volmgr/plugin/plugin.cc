@@ -11,6 +11,7 @@
 #include "common/os/interrupt.h"
 #include "common/os/process.h"
 #include "common/os/secrecy.h"
+#include "common/service/supervisor.h"
 #include "nbd_volmgr/plugin/server.h"
 
 namespace safius {
@@ -102,7 +103,7 @@ int after_fork() {
   prctl(PR_SET_IO_FLUSHER, 1, 0, 0, 0);
   forbid_core_dumps();  // again, since nbdkit --user undoes it
   tune_allocator();
-  return translate([] { return server().start(); });
+  return translate([] { return server().start().map(announce_ready); });
 }
 
 int list_exports(int /*readonly*/, int /*is_tls*/, nbdkit_exports* exports) {

@@ -54,6 +54,7 @@ class Invocation {
   Result<std::string> profile_directory() const;
   const std::string& passphrase_file() const { return passphrase_file_; }
   void use_passphrase_file(const std::string& file) { passphrase_file_ = file; }
+  const std::string& acting_user() const { return acting_user_; }
   bool json() const { return json_; }
 
  private:

@@ -13,6 +13,7 @@
 #include "common/log.h"
 #include "common/os/descriptor.h"
 #include "common/os/process.h"
+#include "common/service/supervisor.h"
 #include "common/text.h"
 #include "nbd_volmgr/people/delegate.h"
 #include "tools/site/layout.h"
@@ -143,7 +144,7 @@ Status run_mount_job(Profile profile, const MountJob& job) {
   if (!job.acting_user.empty()) {
     ASSIGN(profile, acting_profile(system_env(), std::move(profile), job.acting_user));
   }
-  if (job.foreground) return serve(std::move(profile), job, [] {});
+  if (job.foreground) return serve(std::move(profile), job, announce_ready);
   std::array<int, 2> ends = {};
   if (pipe2(ends.data(), O_CLOEXEC) != 0) return fail_errno(errno, "cannot make a pipe");
   std::signal(SIGCHLD, SIG_DFL);

@@ -1,0 +1,29 @@
+#pragma once
+
+#include <string>
+#include <string_view>
+#include <vector>
+
+#include "common/result.h"
+
+// Running nbdkit for one volume on a Unix socket.
+namespace safius::tools {
+
+struct ExportRequest {
+  std::string profile;  // absolute
+  std::string volume;
+  std::string acting_user;
+  std::string passphrase_file;
+  std::vector<std::string> settings;  // the plugin's, as key=value
+
+  // Takes a list with commas: `ro`, `rw`, and a fileserver's settings. kInvalid for anything else.
+  Status add_options(std::string_view list);
+  // All of nbdkit's arguments from the socket on.
+  std::vector<std::string> nbdkit_arguments(const std::string& socket) const;
+};
+
+// Replaces this process with nbdkit, so it returns only an error. A socket that nobody listens on
+// is replaced.
+Status become_export(const ExportRequest& request, const std::string& socket);
+
+}  // namespace safius::tools
