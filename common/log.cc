@@ -14,6 +14,7 @@
 #include <mutex>
 
 #include "common/limits.h"
+#include "common/log_journal.h"
 #include "common/text.h"
 
 namespace safius::log {
@@ -36,14 +37,6 @@ constexpr std::array<LevelNames, 4> kLevels = {{{"debug", spdlog::level::debug, 
                                                 {"error", spdlog::level::err, 3}}};
 
 const LevelNames& names_of(Level level) { return kLevels[static_cast<size_t>(level)]; }
-
-// Children inherit the variable, so it must name the very stream that we have.
-bool stderr_is_journal() {
-  const char* stream = std::getenv("JOURNAL_STREAM");
-  struct stat status = {};
-  return stream != nullptr && fstat(STDERR_FILENO, &status) == 0 &&
-         fmt::format("{}:{}", status.st_dev, status.st_ino) == stream;
-}
 
 Sink through_spdlog(spdlog::sink_ptr output, const char* pattern) {
   auto logger = std::make_shared<spdlog::logger>("safius", std::move(output));
@@ -78,6 +71,14 @@ Destination& destination() {
 std::atomic<Level> least_level = Level::kInfo;
 
 }  // namespace
+
+// Children inherit the variable, so it must name the very stream that we have.
+bool stderr_is_journal() {
+  const char* stream = std::getenv("JOURNAL_STREAM");
+  struct stat status = {};
+  return stream != nullptr && fstat(STDERR_FILENO, &status) == 0 &&
+         fmt::format("{}:{}", status.st_dev, status.st_ino) == stream;
+}
 
 Result<Level> parse_level(std::string_view name) {
   for (size_t i = 0; i < kLevels.size(); ++i) {

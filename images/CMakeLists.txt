@@ -1,6 +1,6 @@
 # What is installed beside the programs: manual pages, completion and systemd's files.
 
-set(pages man/mount.safius.8)
+set(pages man/mount.safius.8 man/umount.fuse.safius.8)
 foreach(page safius.1 safius-admin.1 safius-lhashd.8 safius-storaged.8)
   cmake_path(GET page STEM program)
   add_custom_command(
@@ -25,6 +25,7 @@ foreach(program safius safius-admin safius-lhashd safius-storaged)
           DESTINATION ${CMAKE_INSTALL_DATADIR}/bash-completion/completions)
 endforeach()
 
+install(PROGRAMS umount.fuse.safius TYPE SBIN)
 install(DIRECTORY systemd/ DESTINATION lib/systemd/system FILES_MATCHING PATTERN *.service)
 install(FILES systemd/safius.sysusers DESTINATION lib/sysusers.d RENAME safius.conf)
 install(FILES systemd/safius.tmpfiles DESTINATION lib/tmpfiles.d RENAME safius.conf)

@@ -3,6 +3,7 @@
 #include <vector>
 
 #include "common/log.h"
+#include "common/metrics/exporter.h"
 #include "common/options.h"
 #include "common/os/process.h"
 #include "common/service/capabilities.h"
@@ -32,12 +33,18 @@ class Program {
     options_.endpoints("listen", &listen_, "unix:PATH or HOST:PORT; may be repeated");
     options_.endpoints("storaged", &storaged_, "where storaged listens; may be repeated");
     options_.hex("storaged-key", storaged_key_.span(), "storaged's public key");
-    options_.duration("lease", &lease_, "how long a silent fileserver keeps its locks");
-    options_.duration("recall-timeout", &recall_timeout_,
-                      "how long a fileserver may keep a lock that others wait for; 0 for 4 leases");
+    options_.custom("lease", checked_setting(&lease_, parse_duration, check_lease),
+                    "how long a silent fileserver keeps its locks");
+    const auto check_recall = [](Duration time) {
+      return time == Duration() ? Status() : check_recall_timeout(time);
+    };
+    options_.custom("recall-timeout",
+                    checked_setting(&recall_timeout_, parse_duration, check_recall),
+                    "how long a fileserver may keep a lock that others wait for; 0 for 4 leases");
     options_.path("pid-file", &pid_file_, "write the process id here");
     options_.path("log-file", &log_file_, "log here and not to standard error");
-    options_.text("log-level", &log_level_, "debug, info, warning or error");
+    options_.custom("log-level", apply_log_level, "debug, info, warning or error");
+    metrics_listen_.bind(options_);
     options_.flag("init", &init_, "make the state of a new site, and exit");
     options_.hex("admin-key", admin_key_.span(), "with --init: the administrator's public key");
     options_.hex("admin-wrapping-key", admin_wrapping_key_.span(),
@@ -49,10 +56,6 @@ class Program {
     if (!stray.empty()) return fail(Errc::kInvalid, "unexpected argument {}", quote(stray[0]));
     if (help_ || version_) return {};
     if (!config_file_.empty()) TRY(read_config_file(options_, config_file_));
-    ASSIGN(const log::Level level, log::parse_level(log_level_));
-    log::set_level(level);
-    TRY(check_lease(lease_));
-    if (recall_timeout_ != Duration()) TRY(check_recall_timeout(recall_timeout_));
     TRY(options_.require({"site", "key-file", "state-dir"}));
     if (init_) return options_.require({"admin-key", "admin-wrapping-key"});
     return options_.require({"listen", "storaged", "storaged-key"});
@@ -89,6 +92,7 @@ class Program {
     prepare_daemon();
     become_io_flusher();
     ASSIGN(const auto pid_file, pid_file_.empty() ? nullptr : hold_pid_file(pid_file_));
+    ASSIGN(const auto exporter, metrics::Exporter::start(metrics_listen_));
     ASSIGN(const Config config, make_config());
     ASSIGN(const auto server, Server::start(system_env(), config));
     for (const Endpoint& where : server->endpoints()) log::info("listening on {}", where.str());
@@ -114,7 +118,7 @@ class Program {
   Duration recall_timeout_{};
   std::string pid_file_;
   std::string log_file_;
-  std::string log_level_ = "info";
+  metrics::ListenSetting metrics_listen_;
   PublicKey admin_key_;
   WrappingKey admin_wrapping_key_;
 };

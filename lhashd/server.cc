@@ -6,6 +6,7 @@
 #include "common/log.h"
 #include "common/text.h"
 #include "lhashd/expiry.h"
+#include "lhashd/gauges.h"
 #include "lhashd/lease_timer.h"
 #include "lhashd/level_journal.h"
 #include "lhashd/reclaim.h"
@@ -54,6 +55,7 @@ struct Run {
   std::unique_ptr<LeaseTimer> timer;
   std::unique_ptr<ExpiryTimer> expiry;
   std::unique_ptr<RpcServer> rpc;
+  std::unique_ptr<metrics::Source> gauges;
 };
 
 }  // namespace
@@ -136,6 +138,8 @@ class Server::Impl {
     const RpcServer::Limits limits{.max_payload_bytes = kMaxLhashPayloadBytes,
                                    .max_parallel_calls = kMaxParallelCalls};
     ASSIGN(run->rpc, RpcServer::start(env_, self_, config_.listen, limits, *run->service));
+    run->gauges = std::make_unique<metrics::Source>(
+        [&core](metrics::Gauges& to) { report_gauges(core, to); });
     return run;
   }
 

@@ -1,5 +1,6 @@
 #include "lhashd/session.h"
 
+#include "common/metrics/metrics.h"
 #include "lhashd/attachment.h"
 #include "lhashd/committing.h"
 #include "lhashd/expiry.h"
@@ -130,6 +131,7 @@ class Session final : public ServerSession {
       : core_(core), connection_{std::move(link)}, role_(role), seat_(std::move(seat)) {}
 
   Status handle(const Frame& frame, Turn& turn) override {
+    const metrics::Timer timer(method_name(frame.method));
     const bool allowed = may_call(role_, frame.method);
     Status handled = allowed ? dispatch(frame, turn)
                              : fail(Errc::kDenied, "{} may not make this call", describe(role_));
@@ -346,6 +348,8 @@ class Session final : public ServerSession {
 };
 
 }  // namespace
+
+Result<lhash::StatusReply> site_status(Core& core) { return report_status(core, kAdministrator); }
 
 Status LhashService::admit(const PublicKey& key) {
   const Result<Caller> caller = identify(core_, key);

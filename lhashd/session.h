@@ -2,10 +2,14 @@
 
 #include <memory>
 
+#include "common/wire/lhash.pb.h"
 #include "common/wire/rpc_server.h"
 #include "lhashd/core.h"
 
 namespace safius::lhashd {
+
+// What STATUS tells the administrator. The caller holds no lock.
+Result<lhash::StatusReply> site_status(Core& core);
 
 // Admits the keys that have a role, hands each frame of lhash.proto and people.proto to its
 // handler, and records what is denied as an incident.

@@ -23,4 +23,7 @@ struct Config {
   Duration upkeep_interval = std::chrono::seconds(1);  // of background compaction and repair
 };
 
+// kInvalid for a cap that is too small to work with.
+Status check_capacity(uint64_t capacity_bytes);
+
 }  // namespace safius::storaged

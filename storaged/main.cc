@@ -3,6 +3,7 @@
 #include <vector>
 
 #include "common/log.h"
+#include "common/metrics/exporter.h"
 #include "common/options.h"
 #include "common/os/process.h"
 #include "common/service/capabilities.h"
@@ -26,7 +27,7 @@ struct Arguments {
   uint64_t capacity_bytes = 0;
   std::string pid_file;
   std::string log_file;
-  std::string log_level = "info";
+  metrics::ListenSetting metrics_listen;
 };
 
 void describe(Options& options, Arguments& to) {
@@ -38,10 +39,12 @@ void describe(Options& options, Arguments& to) {
   options.hex("lhashd-key", to.lhashd_key.span(), "lhashd's public key");
   options.path("data-dir", &to.data_dir, "where the packs and the index are");
   options.endpoints("listen", &to.listen, "unix:PATH or HOST:PORT; may be repeated");
-  options.size("capacity", &to.capacity_bytes, "the most that the store may take; 0 for no cap");
+  options.custom("capacity", checked_setting(&to.capacity_bytes, parse_size, check_capacity),
+                 "the most that the store may take; 0 for no cap");
   options.path("pid-file", &to.pid_file, "write the process id here");
   options.path("log-file", &to.log_file, "log here and not to standard error");
-  options.text("log-level", &to.log_level, "debug, info, warning or error");
+  options.custom("log-level", apply_log_level, "debug, info, warning or error");
+  to.metrics_listen.bind(options);
 }
 
 Status parse(Options& options, const Arguments& arguments, std::span<const std::string> words) {
@@ -49,8 +52,6 @@ Status parse(Options& options, const Arguments& arguments, std::span<const std::
   if (!rest.empty()) return fail(Errc::kInvalid, "unexpected argument {}", quote(rest.front()));
   if (arguments.help || arguments.version) return {};
   if (!arguments.config_file.empty()) TRY(read_config_file(options, arguments.config_file));
-  ASSIGN(const log::Level level, log::parse_level(arguments.log_level));
-  log::set_level(level);
   return options.require({"site", "key-file", "lhashd-key", "data-dir", "listen"});
 }
 
@@ -63,6 +64,7 @@ Status serve(const Arguments& arguments) {
     ASSIGN(pid_file, hold_pid_file(arguments.pid_file));
   }
   if (!arguments.log_file.empty()) TRY(log::to_file(arguments.log_file));
+  ASSIGN(const auto exporter, metrics::Exporter::start(arguments.metrics_listen));
   ASSIGN(const Identity identity, Identity::load(system_disk(), arguments.key_file));
   ASSIGN(const auto server,
          Server::start(system_env(),

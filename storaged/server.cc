@@ -1,5 +1,6 @@
 #include "storaged/server.h"
 
+#include "storaged/gauges.h"
 #include "storaged/session.h"
 
 namespace safius::storaged {
@@ -8,6 +9,7 @@ struct Server::Impl {
   std::unique_ptr<Store> store;
   std::unique_ptr<Service> service;
   std::unique_ptr<RpcServer> rpc;
+  std::unique_ptr<metrics::Source> gauges;
 };
 
 Server::Server(std::unique_ptr<Impl> impl) : impl_(std::move(impl)) {}
@@ -19,6 +21,8 @@ Result<std::unique_ptr<Server>> Server::start(const Env& env, const Config& conf
   ASSIGN(impl->rpc,
          RpcServer::start(env, {config.site, config.identity}, config.listen,
                           {.max_payload_bytes = kMaxStoragePayloadBytes}, *impl->service));
+  impl->gauges = std::make_unique<metrics::Source>(
+      [&store = *impl->store](metrics::Gauges& to) { report_gauges(store, to); });
   return std::unique_ptr<Server>(new Server(std::move(impl)));
 }
 

@@ -4,6 +4,7 @@
 #include <limits>
 
 #include "common/log.h"
+#include "common/metrics/metrics.h"
 #include "common/wire/key_connections.h"
 #include "common/wire/refusal_log.h"
 #include "common/wire/storage.pb.h"
@@ -67,6 +68,7 @@ class Session final : public ServerSession {
   ~Session() override { close_stream(); }
 
   Status handle(const Frame& frame, Turn& turn) override {
+    const metrics::Timer timer(name_of(frame.method));
     Status handled = dispatch(frame, turn);
     if (!handled) {
       refusals_.write(fmt::format("refused {} from {}: {}", name_of(frame.method), link_->name(),

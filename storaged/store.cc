@@ -10,6 +10,12 @@ constexpr uint64_t kLeastCapacityBytes = kMiB;
 
 }  // namespace
 
+Status check_capacity(uint64_t capacity_bytes) {
+  if (capacity_bytes == 0 || capacity_bytes >= kLeastCapacityBytes) return {};
+  return fail(Errc::kInvalid, "capacity is {}; give at least {}", format_size(capacity_bytes),
+              format_size(kLeastCapacityBytes));
+}
+
 Store::Store(const Env& its_env, Config its_config, std::unique_ptr<File> its_lock,
              std::unique_ptr<PackStore> its_packs, const Sizing& its_sizing,
              const std::map<PackId, uint64_t>& pack_sizes)
@@ -21,10 +27,7 @@ Store::Store(const Env& its_env, Config its_config, std::unique_ptr<File> its_lo
       log(*packs, format, pack_sizes, sizing.pack_bytes) {}
 
 Result<std::unique_ptr<Store>> Store::open(const Env& env, const Config& config) {
-  if (config.capacity_bytes != 0 && config.capacity_bytes < kLeastCapacityBytes) {
-    return fail(Errc::kInvalid, "capacity is {}; give at least {}",
-                format_size(config.capacity_bytes), format_size(kLeastCapacityBytes));
-  }
+  TRY(check_capacity(config.capacity_bytes));
   TRY(env.disk.make_directories(config.data_dir));
   ASSIGN(auto lock_file, env.disk.open(config.data_dir + "/lock", OpenMode::kOpenOrCreate));
   if (const Status locked = lock_file->try_lock(); !locked) {

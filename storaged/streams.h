@@ -49,6 +49,10 @@ class Streams {
   Result<uint64_t> renew_allowance(Binding& binding, uint64_t wanted_bytes);
   // Counts STOREs, so that background work can give way to them.
   uint64_t stores() const { return stores_; }
+  size_t held_blocks() const {
+    const std::lock_guard lock(mutex_);
+    return held_blocks_;
+  }
 
  private:
   Status check_limits(const Binding& binding, size_t count, uint64_t cost) const;

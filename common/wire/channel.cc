@@ -9,6 +9,7 @@
 #include "common/codec.h"
 #include "common/ids.h"
 #include "common/limits.h"
+#include "common/metrics/metrics.h"
 #include "common/text.h"
 
 namespace safius {
@@ -81,6 +82,7 @@ Status Channel::send(FrameKind kind, uint16_t method, uint32_t id, std::string_v
 
   const std::lock_guard lock(send_mutex_);
   if (send_status_) send_status_ = stream_->write_all(pieces, deadline);
+  if (send_status_) metrics::count_sent(payload_bytes);
   return send_status_;
 }
 
@@ -132,6 +134,7 @@ Result<Frame> Channel::receive(Instant deadline) {
   TRY(read_exactly(mutable_bytes_of(frame.header), deadline));
   if (payload_bytes > 0) frame.payload = Buffer(payload_bytes);
   TRY(read_exactly(frame.payload.span(), deadline));
+  metrics::count_received(payload_bytes);
   return frame;
 }
 

@@ -3,6 +3,7 @@
 
 #include <algorithm>
 
+#include "common/metrics/metrics.h"
 #include "fs/file_contents.h"
 #include "fs/fuse/open_file.h"
 #include "fs/fuse/operations.h"
@@ -41,18 +42,21 @@ Status open_file(Request& request, fuse_ino_t node, fuse_file_info* info) {
 
 Status read_file(Request& request, fuse_ino_t node, size_t size, off_t offset,
                  fuse_file_info* info) {
+  const metrics::Timer timer("read");
   ASSIGN(Pin pin, pin_open_file(request, node, info, LockMode::kShared));
   // Even a direct handle fills pages when it is mapped privately.
   if (OpenFile(info).is_direct()) request.mount().cache.pages_wanted(*pin);
   Buffer buffer(size);
   ASSIGN(const size_t filled, pin->read(offset, buffer.span()));
   pin.reset();
+  timer.add_bytes(filled);
   fuse_reply_buf(request.take_handle(), reinterpret_cast<const char*>(buffer.data()), filled);
   return {};
 }
 
 Status write_bytes(Request& request, fuse_ino_t node, const char* bytes, size_t size,
                    off_t kernel_offset, fuse_file_info* info) {
+  const metrics::Timer timer("write");
   MountContext& mount = request.mount();
   const InodeNumber inode = mount.inode_of(node);
   const bool is_direct = OpenFile(info).is_direct() && !info->writepage;
@@ -78,11 +82,13 @@ Status write_bytes(Request& request, fuse_ino_t node, const char* bytes, size_t 
   if (lost_privileges) mount.kernel.drop_attributes(inode);
   if (is_direct && has_pages) mount.kernel.drop_pages(inode, offset, size);
   if (is_direct && (info->flags & O_DSYNC) != 0) TRY(mount.manager.flush());
+  timer.add_bytes(size);
   fuse_reply_write(request.take_handle(), size);
   return {};
 }
 
 Status sync_file(Request& request, fuse_ino_t node, int, fuse_file_info* info) {
+  const metrics::Timer timer("flush");
   TRY(request.mount().manager.flush());
   TRY(OpenFile(info).check(request.mount().cache, request.inode_of(node)));
   return request.reply_done();

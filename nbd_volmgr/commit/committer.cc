@@ -4,6 +4,7 @@
 #include <utility>
 
 #include "common/log.h"
+#include "common/metrics/metrics.h"
 #include "common/wire/lhash.pb.h"
 #include "nbd_volmgr/backoff.h"
 #include "nbd_volmgr/tree/content.h"
@@ -38,6 +39,7 @@ void Committer::run() {
 }
 
 Status Committer::commit_next() {
+  const metrics::Timer timer("commit");
   // Any wait for lhashd is best had now, while Updates can still run. Only the check after the
   // close counts.
   TRY(check_keys(parts_.transaction.open_filegroups()));

@@ -9,6 +9,7 @@
 #include <optional>
 #include <set>
 
+#include "common/metrics/metrics.h"
 #include "nbd_volmgr/blocks/sealer.h"
 #include "nbd_volmgr/commit/stream_opening.h"
 #include "nbd_volmgr/worker.h"
@@ -93,6 +94,7 @@ class StoreStream final : public BlockSink {
   Status forfeit_lost_filegroups(const Signed& request);
   Error explain(const Error& error) const;
   void send_blocks(const std::shared_ptr<const BlockGroup>& group);
+  void report_gauges(metrics::Gauges& gauges);
   void note_failure(const Error& error);
   template <typename Predicate>
   Status await(Lock& lock, Predicate done);
@@ -130,6 +132,7 @@ class StoreStream final : public BlockSink {
   uint64_t failures_ = 0;
   Error failure_{};
   Worker worker_{mutex_, work_};
+  metrics::Source gauges_{[this](metrics::Gauges& to) { report_gauges(to); }};
 };
 
 }  // namespace safius

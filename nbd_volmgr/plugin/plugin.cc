@@ -8,6 +8,8 @@
 #include <exception>
 
 #include "common/log.h"
+#include "common/log_journal.h"
+#include "common/metrics/metrics.h"
 #include "common/os/interrupt.h"
 #include "common/os/process.h"
 #include "common/os/secrecy.h"
@@ -79,6 +81,14 @@ int on_volume(void* handle, uint32_t flags, Use use) {
   });
 }
 
+template <typename Use>
+int transfer(std::string_view operation, uint32_t bytes, void* handle, uint32_t flags, Use use) {
+  const metrics::Timer timer(operation);
+  const int result = on_volume(handle, flags, use);
+  if (result == 0) timer.add_bytes(bytes);
+  return result;
+}
+
 void load() {
   log::to_callback([](log::Level level, std::string_view line) {
     const auto length = static_cast<int>(line.size());
@@ -101,6 +111,8 @@ int thread_model() {
 int after_fork() {
   // Where permitted: serving a local /dev/nbd must not wait for that device to reclaim memory.
   prctl(PR_SET_IO_FLUSHER, 1, 0, 0, 0);
+  // nbdkit's own log would give the journal no priorities.
+  if (log::stderr_is_journal()) log::to_callback({});
   forbid_core_dumps();  // again, since nbdkit --user undoes it
   tune_allocator();
   return translate([] { return server().start().map(announce_ready); });
@@ -157,21 +169,25 @@ int block_size(void* handle, uint32_t* minimum, uint32_t* preferred, uint32_t* m
 
 int pread(void* handle, void* buffer, uint32_t count, uint64_t offset, uint32_t /*flags*/) {
   const MutableBytes out(static_cast<uint8_t*>(buffer), count);
-  return on_volume(handle, 0, [&](Volume& volume) { return volume.read(offset, out); });
+  return transfer("read", count, handle, 0,
+                  [&](Volume& volume) { return volume.read(offset, out); });
 }
 
 int pwrite(void* handle, const void* buffer, uint32_t count, uint64_t offset, uint32_t flags) {
   const ByteView data(static_cast<const uint8_t*>(buffer), count);
-  return on_volume(handle, flags, [&](Volume& volume) { return volume.write(offset, data); });
+  return transfer("write", count, handle, flags,
+                  [&](Volume& volume) { return volume.write(offset, data); });
 }
 
 // Also for trim. Blocks are never rewritten in place, so zeros that stayed allocated would reserve
 // nothing for later writes.
 int zero(void* handle, uint32_t count, uint64_t offset, uint32_t flags) {
-  return on_volume(handle, flags, [&](Volume& volume) { return volume.zero(offset, count); });
+  return transfer("zero", count, handle, flags,
+                  [&](Volume& volume) { return volume.zero(offset, count); });
 }
 
 int flush(void* handle, uint32_t /*flags*/) {
+  const metrics::Timer timer("flush");
   return on_volume(handle, 0, [](Volume& volume) { return volume.flush(); });
 }
 
@@ -202,6 +218,7 @@ nbdkit_plugin describe_plugin() {
       "volume=NAME           Serve this volume alone; otherwise the export name selects it.\n"
       "as=USER               With a host's profile: the user to act for.\n"
       "readonly=true         Refuse writes, and share the volume with other readers.\n"
+      "metrics-listen=HOST:PORT  Serve Prometheus metrics there.\n"
       "cache-size=SIZE       Memory for caching and write-back (256M).\n"
       "commit-interval=TIME  How long a write may stay uncommitted (1s).\n"
       "lock-idle-time=TIME   How long an unused lock is kept (30s).\n"

@@ -42,6 +42,8 @@ Status NbdServer::configure(std::string_view key, std::string_view value) {
     volume_ = value;
   } else if (key == "as") {
     acting_user_ = value;
+  } else if (key == "metrics-listen") {
+    if (const Status set = metrics_listen_.set(value); !set) return fail(set.error(), key);
   } else if (key == "readonly") {
     const Result<bool> read_only = parse_boolean(value);
     if (!read_only) return fail(read_only.error(), key);
@@ -78,6 +80,7 @@ Result<std::unique_ptr<VolumeManager>> NbdServer::start_manager() const {
 }
 
 Status NbdServer::check() {
+  TRY(metrics_listen_.check_available());
   ASSIGN(const auto manager, start_manager());
   Status usable;
   if (!volume_.empty()) {
@@ -91,6 +94,7 @@ Status NbdServer::check() {
 }
 
 Status NbdServer::start() {
+  ASSIGN(exporter_, metrics::Exporter::start(metrics_listen_));
   ASSIGN(manager_, start_manager());
   exports_ = std::make_unique<Exports>(*manager_);
   if (volume_.empty()) return {};
@@ -102,6 +106,8 @@ Status NbdServer::start() {
 }
 
 Status NbdServer::stop() {
+  // Its threads must not run while the process exits.
+  const auto exporter = std::move(exporter_);
   if (!manager_) return {};
   exports_.reset();
   const std::unique_ptr<VolumeManager> manager = std::move(manager_);

@@ -7,6 +7,7 @@
 #include <utility>
 #include <vector>
 
+#include "common/metrics/exporter.h"
 #include "nbd_volmgr/plugin/exports.h"
 
 namespace safius {
@@ -47,6 +48,8 @@ class NbdServer {
   std::string acting_user_;
   bool read_only_ = false;
   std::vector<std::pair<std::string, std::string>> settings_;
+  metrics::ListenSetting metrics_listen_;
+  std::unique_ptr<metrics::Exporter> exporter_;
   std::optional<Profile> profile_;
   std::unique_ptr<VolumeManager> manager_;
   std::unique_ptr<Exports> exports_;

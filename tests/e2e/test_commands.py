@@ -14,11 +14,12 @@ PROGRAMS = ("safius", "safius-admin")
 MANUAL = (SOURCE / "docs" / "commands.md").read_text()
 COMMON_OPTIONS = {"--profile", "--json", "--help", "--as", "--passphrase-file"}
 INIT = {"init storaged", "init admin", "init lhashd"}
-WITHOUT_PROFILE = {"up", "down", "unmount", "logout", "logins", *INIT}
+WITHOUT_PROFILE = {"up", "detach", "down", "unmount", "logout", "logins", *INIT}
 WITHOUT_REPORT = {"down", "mount", "unmount", "login", "logout", "share add", "share remove",
                   "share rotate", "fileserver invite", "fileserver trust", "fileserver revoke",
                   "fileserver remove", "user add", "user remove", "key passwd", "key backup",
-                  "key restore", *INIT}
+                  "key restore", "attach", "detach", "service mount", "service export",
+                  "service attach", *INIT}
 
 
 def manual_sections(program: str) -> dict[str, str]:

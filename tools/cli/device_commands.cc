@@ -9,6 +9,7 @@
 #include "common/text.h"
 #include "fs/mount_options.h"
 #include "nbd_volmgr/people/own_key.h"
+#include "nbd_volmgr/profile_directory.h"
 #include "tools/device/attach.h"
 #include "tools/site/mount_process.h"
 
@@ -32,10 +33,12 @@ void bind_export(Invocation& call, ExportRequest& request) {
   call.options().custom(
       "options,o", [&request](std::string_view list) { return request.add_options(list); },
       "ro, and settings such as cache-size=64M, with commas between");
+  request.metrics_listen.bind(call.options());
 }
 
 Status complete_export(const Invocation& call, ExportRequest& request) {
   ASSIGN(request.profile, call.profile_directory());
+  TRY(ProfileConfig::read(system_disk(), request.profile));
   request.acting_user = call.acting_user();
   request.passphrase_file = call.passphrase_file();
   return check_name("volume", request.volume);
@@ -110,6 +113,7 @@ Status run_mount_service(Invocation& call) {
         return {};
       },
       "mount flags and settings, with commas between");
+  job.metrics_listen.bind(call.options());
   ASSIGN(const std::string name, parse_service(call, "mount"));
   if (!call.options().given("share")) job.request.share = name;
   if (directory.empty()) directory = "/srv/safius/" + name;

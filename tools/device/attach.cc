@@ -125,6 +125,11 @@ Result<pid_t> serve_and_connect(const ExportRequest& request, const NbdDevice& d
   return pid;
 }
 
+Failure not_attached(const std::string& path) {
+  return fail(Errc::kNotFound, "no volume is attached as {}; 'ls -l {}' lists those that are",
+              quote(path), kLinkDirectory);
+}
+
 // kBusy leaves the device as it was.
 Status flush_device(const NbdDevice& device, bool force) {
   if (force) sync();
@@ -134,11 +139,8 @@ Status flush_device(const NbdDevice& device, bool force) {
                 device.path);
   }
   if (opened.valid() && fsync(opened.get()) == 0) return {};
-  return fail(Errc::kIo, "{}",
-              fail_errno(errno, fmt::format("the latest writes to {} may not have been committed",
-                                            device.path))
-                  .value()
-                  .message);
+  return fail(Errc::kIo, "the latest writes to {} may not have been committed: {}", device.path,
+              std::generic_category().message(errno));
 }
 
 }  // namespace
@@ -189,13 +191,11 @@ Result<Attachment> attach(ExportRequest request, const std::string& device,
 
 Status detach(const std::string& path, bool force) {
   ASSIGN(const std::string resolved, resolve_path(path));
+  if (resolved.starts_with(kLinkDirectory)) return not_attached(path);
   TRY(check_device_path(resolved));
   TRY(require_device_privilege());
   const NbdDevice device{resolved};
-  if (!is_present(device.pid_file())) {
-    return fail(Errc::kNotFound, "no volume is attached as {}; 'ls -l {}' lists those that are",
-                device.path, kLinkDirectory);
-  }
+  if (!is_present(device.pid_file())) return not_attached(path);
   // Without the lock, since this waits for as long as a server is away.
   Status flushed = device.is_connected() ? flush_device(device, force) : Status();
   if (!flushed && flushed.error().code == Errc::kBusy) return flushed;
@@ -204,6 +204,9 @@ Status detach(const std::string& path, bool force) {
   if (device.is_connected()) {
     const Status ended = run_nbd_client({"-d", device.path});
     if (!ended) return fail(ended.error(), "nbd-client cannot disconnect " + device.path);
+    // The kernel frees the device when udev has closed it. One that is mounted stays taken.
+    Poller poller(std::chrono::seconds(force ? 0 : 5));
+    while (device.is_connected() && poller.pause()) continue;
   }
   TRY(release_device(device));
   return flushed;

@@ -38,6 +38,8 @@ std::vector<std::string> ExportRequest::nbdkit_arguments(const std::string& sock
                                     "volume=" + volume};
   if (!acting_user.empty()) words.push_back("as=" + acting_user);
   if (!passphrase_file.empty()) words.push_back("passphrase-file=" + passphrase_file);
+  if (const auto& where = metrics_listen.endpoint)
+    words.push_back("metrics-listen=" + where->str());
   words.insert(words.end(), settings.begin(), settings.end());
   return words;
 }

@@ -4,6 +4,7 @@
 #include <string_view>
 #include <vector>
 
+#include "common/metrics/exporter.h"
 #include "common/result.h"
 
 // Running nbdkit for one volume on a Unix socket.
@@ -14,6 +15,7 @@ struct ExportRequest {
   std::string volume;
   std::string acting_user;
   std::string passphrase_file;
+  metrics::ListenSetting metrics_listen;
   std::vector<std::string> settings;  // the plugin's, as key=value
 
   // Takes a list with commas: `ro`, `rw`, and a fileserver's settings. kInvalid for anything else.

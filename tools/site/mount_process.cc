@@ -39,6 +39,7 @@ Status serve(Profile profile, const MountJob& job, const std::function<void()>& 
   log::set_level(level);
   log::to_callback({});
   if (!job.log_file.empty()) TRY(log::to_file(job.log_file));
+  ASSIGN(const auto exporter, metrics::Exporter::start(job.metrics_listen));
   TRY(serve_mount(std::move(profile), job.request, [&] {
     log::info("mounted share {} on {}", quote(job.request.share), quote(job.request.directory));
     on_ready();
@@ -102,6 +103,10 @@ Status MountJob::set_target(const std::string& directory,
         log_level = value;
       } else if (option.starts_with("passphrase-file=")) {
         passphrase_file = value;
+      } else if (option.starts_with("metrics-listen=")) {
+        if (const Status set = metrics_listen.set(value); !set) {
+          return fail(set.error(), "metrics-listen");
+        }
       } else if (option.starts_with("log-file=")) {
         ASSIGN(log_file, resolve_path(value));
       } else if (option.starts_with("pid-file=")) {

@@ -3,6 +3,7 @@
 #include <span>
 #include <string>
 
+#include "common/metrics/exporter.h"
 #include "fs/mount.h"
 
 // The process that serves a mount.
@@ -16,9 +17,10 @@ struct MountJob {
   std::string log_file;     // absolute; empty for the default
   std::string log_level = "info";
   std::string passphrase_file;
+  metrics::ListenSetting metrics_listen;
 
   // Sets the directory and the options. Since fstab has no other way to give them, the lists may
-  // also hold share=, passphrase-file=, pid-file=, log-file= and log-level=.
+  // also hold share=, passphrase-file=, pid-file=, log-file=, log-level= and metrics-listen=.
   Status set_target(const std::string& directory, std::span<const std::string> option_lists);
 };
 
