@@ -1,0 +1,132 @@
+"""The built container image, run by podman."""
+
+import json
+from typing import Any
+
+import pytest
+import yaml
+
+from harness import SOURCE, Sandbox, pattern, run
+from harness.containers import IMAGE, Podman
+from harness.images import as_windows_saves
+
+pytestmark = pytest.mark.timeout(1500)
+
+MAY_MOUNT = ("--device", "/dev/fuse", "--cap-add", "SYS_ADMIN",
+             "--security-opt", "apparmor=unconfined")
+MAIN = "/srv/safius/main"
+
+
+@pytest.fixture
+def podman(sandbox: Sandbox) -> Podman:
+    return Podman(sandbox)
+
+
+def start_composed(podman: Podman, services: dict[str, Any]) -> None:
+    """Does what compose would, except that every service's name leads to the loopback device."""
+    repeated = {"volumes": "--volume", "cap_add": "--cap-add", "cap_drop": "--cap-drop",
+                "devices": "--device", "security_opt": "--security-opt"}
+    for name, service in services.items():
+        words = [f"--add-host={peer}:127.0.0.1" for peer in services]
+        words += [f"{flag}={value}" for key, flag in repeated.items()
+                  for value in service.get(key, [])]
+        words += [f"--env={key}={value}" for key, value in service["environment"].items()]
+        words += [f"--user={service.get('user', 'root')}",
+                  f"--read-only={service.get('read_only', False)}"]
+        podman.run("--detach", "--name", name, *words, service["image"], *service["command"])
+    podman.await_healthy(*services)
+
+
+def test_compose_example_keeps_its_data_when_every_container_is_replaced(podman: Podman) -> None:
+    services = yaml.safe_load((SOURCE / "images/container/compose.yaml").read_text())["services"]
+    start_composed(podman, services)
+    for server in ("storaged", "lhashd"):
+        assert podman.shell(server, "grep ^Uid /proc/1/status").split()[1:] == ["7400"] * 4
+    text = pattern("text", 1 << 20).hex()
+    podman.shell("fileserver", f"cp -a /usr/share/doc {MAIN}; cat >{MAIN}/text", stdin=text)
+
+    assert [podman.remove(name) for name in reversed(services)] == [0, 0, 0]
+    start_composed(podman, services)
+    assert podman.shell("fileserver", f"diff -r --no-dereference /usr/share/doc {MAIN}/doc\n"
+                                      f"cat {MAIN}/text") == text
+
+    podman.shell("fileserver", f"echo synced >{MAIN}/last; sync {MAIN}")
+    podman("kill", "storaged")
+    podman("wait", "storaged")
+    assert podman("healthcheck", "run", "fileserver", status=None).returncode != 0
+    podman("rm", "--all", "--force", "--time", "0")
+    start_composed(podman, services)
+    assert podman.shell("fileserver", f"cat {MAIN}/last") == "synced\n"
+
+
+def test_all_in_one_serves_a_volume_and_a_second_fileserver(sandbox: Sandbox,
+                                                            podman: Podman) -> None:
+    config, served = sandbox.directory("config"), sandbox.directory("served")
+    (config / "safius.conf").write_bytes(as_windows_saves("role = all\nvolume = disk 8M"))
+    (config / "passphrase").write_text("open sesame\r\n")
+
+    def start(*options: str) -> None:
+        podman.run("--detach", "--name", "one", *MAY_MOUNT, "--volume", "one:/var/lib/safius",
+                   "--volume", f"{config}:/config:ro", "--volume", f"{served}:/srv/safius",
+                   *options, IMAGE)
+        podman.await_healthy("one")
+
+    start()
+    users = podman.shell("one", "grep -hE '^(Name|Uid)' /proc/[0-9]*/status 2>/dev/null || true")
+    for server in ("safius-storaged", "safius-lhashd"):
+        assert f"Name:\t{server}\nUid:\t7400\t7400" in users
+    assert (served / "disk.sock").stat().st_mode & 0o077 == 0
+    uri = f"nbd+unix:///?socket={served}/disk.sock"
+    run("qemu-io", "-f", "raw", "-c", "write -P 7 1M 1M", uri)
+    podman.shell("one", f"echo unsynced >{MAIN}/file")
+    assert podman.remove("one") == 0
+
+    # An address can be given later, and invites then carry it.
+    start("--env", "SAFIUS_ADDRESS=127.0.0.7")
+    run("qemu-io", "-f", "raw", "-c", "read -P 7 1M 1M", uri)
+    podman.run("--detach", "--name", "ada", *MAY_MOUNT, "--volume", "ada:/var/lib/safius", IMAGE,
+               "fileserver")
+    podman.await_log("ada", "invite is missing")
+    assert podman("healthcheck", "run", "ada", status=None).returncode != 0
+    invite = podman.shell("one", "safius-admin user add ada")
+    podman.shell("ada", "safius-appliance add", stdin=invite.replace("\n", "\r\n> "))
+    podman.await_log("ada", "Waiting to mount main")
+    podman.shell("one", "safius share add main ada --read")
+    podman.await_healthy("ada")
+    assert podman.shell("ada", f"cat {MAIN}/file") == "unsynced\n"
+    assert podman.shell("ada", "ls /var/lib/safius/appliance/inbox") == ""
+    assert json.loads(podman.shell("ada", "safius status --json"))["user"] == "ada"
+
+    # The key is under the passphrase, which is not on the volume.
+    assert podman.remove("one") == 0
+    assert "passphrase" in podman.run("--rm", "--volume", "one:/var/lib/safius", IMAGE, "safius",
+                                      "status", status=1).stderr
+
+
+def test_a_container_that_cannot_work_says_why(sandbox: Sandbox, podman: Podman) -> None:
+    config = sandbox.directory("config")
+    (config / "safius.conf").write_text("# A comment\naddress = two words\n")
+    state = "--volume=state:/var/lib/safius"
+    address = "--env=SAFIUS_ADDRESS=store"
+
+    # While it waits for a card, it still ends on request.
+    podman.run("--detach", "--name", "waiting", state, address, IMAGE, "storaged")
+    podman.await_log("waiting", "lhashd.card is missing")
+    assert "BEGIN SAFIUS STORAGED CARD" in podman.shell("waiting", "safius-appliance card")
+    podman.shell("waiting", "safius-appliance add",
+                 stdin="BEGIN SAFIUS LHASHD CARD\n00000\nEND SAFIUS LHASHD CARD\n")
+    podman.await_log("waiting", "inbox/lhashd.card: ")
+    assert podman.remove("waiting") == 0
+
+    for arguments, message in [
+        ([state, IMAGE], "no role is given"),
+        ([state, IMAGE, "storage"], "role cannot be 'storage'"),
+        ([state, IMAGE, "storaged"], "address is missing"),
+        ([state, f"--volume={config}:/config", IMAGE, "storaged"],
+         "/config/safius.conf, line 2: address cannot be 'two words'"),
+        ([state, "--env=SAFIUS_NFS=*", IMAGE, "all"], "SAFIUS_NFS: nfs is a setting of the VM"),
+        ([address, IMAGE, "storaged"], "add --volume NAME:/var/lib/safius"),
+        ([state, IMAGE, "all"], "add --device /dev/fuse"),
+        ([state, address, IMAGE, "lhashd"], "holds the state of the role storaged"),
+    ]:
+        assert message in podman.run("--rm", *arguments, status=2).stderr
