@@ -75,7 +75,7 @@ def test_all_in_one_serves_a_volume_and_a_second_fileserver(sandbox: Sandbox,
     users = podman.shell("one", "grep -hE '^(Name|Uid)' /proc/[0-9]*/status 2>/dev/null || true")
     for server in ("safius-storaged", "safius-lhashd"):
         assert f"Name:\t{server}\nUid:\t7400\t7400" in users
-    assert (served / "disk.sock").stat().st_mode & 0o077 == 0
+    assert (served / "disk.sock").stat().st_mode & 0o022 == 0  # Connecting needs write access.
     uri = f"nbd+unix:///?socket={served}/disk.sock"
     run("qemu-io", "-f", "raw", "-c", "write -P 7 1M 1M", uri)
     podman.shell("one", f"echo unsynced >{MAIN}/file")
