@@ -60,7 +60,7 @@ def test_metrics_follow_the_work(servers: Site) -> None:
     servers.restart()
     storaged = Metrics(lambda: servers.log("storaged"))
     lhashd = Metrics(lambda: servers.log("lhashd"))
-    mount = servers.mount("-o", f"metrics-listen={ANY_PORT}")
+    mount = servers.mount("-o", f"metrics-listen={ANY_PORT},lock-idle-time=1h")
     fileserver = Metrics(mount.log)
 
     write_synced(mount.path / "file", pattern("file", SIZE))
@@ -78,8 +78,8 @@ def test_metrics_follow_the_work(servers: Site) -> None:
     with (mount.path / "file").open("r+b", buffering=0) as file:
         with servers.paused("storaged"):
             file.truncate(0)
-            wait_until(lambda: fileserver.value("ungranted_operations") > 0, "an ungranted store")
-            assert fileserver.value("ungranted_bytes") > 0
+            wait_until(lambda: fileserver.value("ungranted_bytes") > 0, "an ungranted store")
+            assert fileserver.value("ungranted_operations") > 0
     wait_until(lambda: storaged.value("block_bytes") < SIZE, "the frees")
     for process in (fileserver, storaged):
         wait_until(lambda: process.value("ungranted_operations") == 0, "the grants")

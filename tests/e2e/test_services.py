@@ -33,6 +33,8 @@ def assert_suits_the_journal(log: Path) -> None:
 
 def test_servers_answer_once_ready(servers: Site) -> None:
     servers.down()
+    for name in SERVERS:
+        servers.config(name).set("log-file")
     started = [start_service(servers.sandbox, *BUILT.command(f"safius-{name}"), "--config",
                              servers.config(name).path) for name in SERVERS]
     assert all((servers.path / "run" / f"{name}.sock").is_socket() for name in SERVERS)
@@ -113,6 +115,7 @@ def test_a_bad_line_is_named(sandbox: Sandbox, program: str, lines: list[str]) -
 def test_a_file_overrides_the_one_that_it_includes(servers: Site) -> None:
     servers.down()
     included = servers.config("storaged")
+    included.set("log-file")
     included.set("log-level", "error")
     settings = servers.sandbox.path / "storaged.conf"
     settings.write_text(f"log-level = info\ninclude = {included.path}\nlisten = unix:second.sock\n")
