@@ -17,6 +17,11 @@ HOST_ADDRESS = "192.0.2.1"
 VM_ADDRESS = "192.0.2.2"
 # For anything that an emulated machine does while three other tests share two cores.
 VM_PATIENCE_SECONDS = 1200.0
+# On an Intel model the kernel would switch page tables at every system call. With random
+# addresses, QEMU would translate each library anew for every process.
+CHEAP_EMULATION = (
+    "-accel", "tcg", "-cpu", "qemu64,+aes,+pclmulqdq,+popcnt,+ssse3,+sse4.1,+sse4.2",
+    "-smbios", "type=11,value=io.systemd.credential:sysctl.extra=kernel.randomize_va_space=0")
 STOPPED = "safius-appliance: "
 
 
@@ -62,7 +67,7 @@ class Vm:
         self._read_up_to = 0
         self.qemu = spawn([
             *self.network.prefix, "qemu-system-x86_64", "-nodefaults", "-display", "none",
-            "-vga", "std", "-accel", "tcg", "-cpu", "Westmere", "-m", self.memory, "-no-reboot",
+            "-vga", "std", *CHEAP_EMULATION, "-m", self.memory, "-no-reboot",
             "-drive", f"file={built_image('vm')},format=qcow2,if=none,id=system,readonly=on",
             "-device", "virtio-blk-pci,drive=system,bootindex=0",
             "-drive", f"file={self.data_disk},format=raw,if=none,id=data,discard=unmap",
