@@ -30,8 +30,9 @@ class Metrics:
         return set(re.findall(r"^# TYPE (safius_\w+)", self.get("/metrics")[1], re.M))
 
     def value(self, name: str, operation: str = "") -> float:
-        (found,) = (sample.value for family in text_string_to_metric_families(self.get("/metrics")[1])
-                    for sample in family.samples if sample.name == f"safius_{name}"
+        families = text_string_to_metric_families(self.get("/metrics")[1])
+        (found,) = (sample.value for family in families for sample in family.samples
+                    if sample.name == f"safius_{name}"
                     and sample.labels.get("operation", "") == operation)
         return float(found)
 
@@ -87,7 +88,8 @@ def test_metrics_follow_the_work(servers: Site) -> None:
     guide = (SOURCE / "docs" / "operations.md").read_text()
     rows = re.findall(r"^\| (`safius_.*?) \| (.*?) \|", guide, re.M)
     for name, process in {"storaged": storaged, "lhashd": lhashd, "fileserver": fileserver}.items():
-        assert process.names() == {metric for metrics, where in rows if name in where or where == "all"
+        assert process.names() == {metric for metrics, where in rows
+                                   if name in where or where == "all"
                                    for metric in re.findall(r"\w+", metrics)}
 
 

@@ -104,13 +104,14 @@ def test_the_operators_guide(root: CleanRoot) -> None:
 
 
 def test_an_fstab_line_mounts_with_no_environment(root: CleanRoot) -> None:
-    (line,) = re.findall(r"^\S+ +/data +safius .*\n", (SOURCE / "docs/package.md").read_text(), re.M)
+    manual = (SOURCE / "docs" / "package.md").read_text()
+    (line,) = re.findall(r"^\S+ +/data +safius .*\n", manual, re.M)
     assert "nofail,_netdev,noauto,x-systemd.automount" in line
     (root / "etc/fstab").write_text(line)
     root.sh("mkdir /data /run/units; safius up /site --no-mount\n"
             "echo 'commit-interval = 1h' >> /site/client/profile.conf\n"
             "ln -s /site/client /var/lib/safius/profiles/default\n"
-            "/lib/systemd/system-generators/systemd-fstab-generator /run/units /run/units /run/units")
+            "/lib/systemd/system-generators/systemd-fstab-generator /run/units{,,}")
     assert (root / "run/units/remote-fs.target.wants/data.automount").is_symlink()
     root.sandbox.watch_logs(root / "site/run")
 

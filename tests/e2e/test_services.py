@@ -86,7 +86,8 @@ def test_export_service_commits_and_survives_a_kill(servers: Site) -> None:
 def test_a_service_that_fails_is_never_ready(servers: Site) -> None:
     notify = NotifySocket(servers.sandbox.new_path("notify"))
     path = servers.sandbox.new_path("path")
-    for command in ([*SAFIUS, "service", "export", "absent", "-p", servers.profile, "--socket", path],
+    for command in ([*SAFIUS, "service", "export", "absent", "-p", servers.profile,
+                     "--socket", path],
                     [*SAFIUS, "service", "mount", "absent", "-p", servers.profile,
                      "--directory", path.with_name("directory")],
                     [*BUILT.command("safius-lhashd"), "--config", servers.config("lhashd").path]):

@@ -35,7 +35,8 @@ class CleanRoot:
             (self / device).touch()
             sandbox.mount("--bind", f"/{device}", at=self / device)
         self.prefix = (*NetworkNamespace(sandbox).prefix, "chroot", self.path, "/usr/bin/env",
-                       "--ignore-environment", "--chdir=/root", "PATH=/usr/local/sbin:/usr/sbin:/usr/bin")
+                       "--ignore-environment", "--chdir=/root",
+                       "PATH=/usr/local/sbin:/usr/sbin:/usr/bin")
         # The base leaves manual pages out, and an ordinary system does not.
         for rules in (self / "etc/dpkg/dpkg.cfg.d").iterdir():
             rules.unlink()
