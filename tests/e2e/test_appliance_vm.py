@@ -94,11 +94,12 @@ def test_ext4_and_nfs_survive_a_power_cut_and_a_new_image(sandbox: Sandbox) -> N
 def test_fileserver_set_up_at_the_console_uses_outside_servers(sandbox: Sandbox) -> None:
     vm = Vm(sandbox)
     site = Site(sandbox, programs=dataclasses.replace(BUILT, prefix=vm.network.prefix)).up()
+    site.down()
     for server, port in (("storaged", 7401), ("lhashd", 7402)):
         config = site.config(server)
         config.set("listen", *config.values("listen"), f"{HOST_ADDRESS}:{port}")
         site.config("client").set(server, f"{HOST_ADDRESS}:{port}")
-    site.restart()
+    site.up()
     site.admin("volume", "create", "disk", "8M")
     (site.mnt / "outside").write_text("written outside\n")
     invite = site.safius("fileserver", "invite", "-p", site.profile, "guest").stdout

@@ -17,10 +17,11 @@ HOST_ADDRESS = "192.0.2.1"
 VM_ADDRESS = "192.0.2.2"
 # For anything that an emulated machine does while three other tests share two cores.
 VM_PATIENCE_SECONDS = 1200.0
-# On an Intel model the kernel would switch page tables at every system call. With random
-# addresses, QEMU would translate each library anew for every process.
+# The older chipset's ACPI code is slow enough to time out on a busy host. On an Intel CPU the
+# kernel would switch page tables at every system call. With random addresses, QEMU would translate
+# each library anew for every process.
 CHEAP_EMULATION = (
-    "-accel", "tcg", "-cpu", "qemu64,+aes,+pclmulqdq,+popcnt,+ssse3,+sse4.1,+sse4.2",
+    "-machine", "q35", "-accel", "tcg", "-cpu", "qemu64,+aes,+pclmulqdq,+popcnt,+ssse3,+sse4.1,+sse4.2",
     "-smbios", "type=11,value=io.systemd.credential:sysctl.extra=kernel.randomize_va_space=0")
 STOPPED = "safius-appliance: "
 
@@ -55,7 +56,8 @@ class Vm:
         drive = directory.with_suffix(".img")
         if not fat:
             run("xorrisofs", "-quiet", "-r", "-J", "-V", "SAFIUS-CONF", "-o", drive, directory)
-            return ["-cdrom", str(drive)]
+            return ["-drive", f"file={drive},format=raw,if=none,id=cd,readonly=on",
+                    "-device", "virtio-scsi-pci", "-device", "scsi-cd,drive=cd"]
         run("mkfs.vfat", "-C", "-n", "SAFIUS-CONF", drive, 1024)
         run("mcopy", "-i", drive, *directory.iterdir(), "::")
         return ["-drive", f"file={drive},format=raw,if=virtio"]
