@@ -10,6 +10,7 @@
 #include "common/service/config_file.h"
 #include "common/service/supervisor.h"
 #include "common/text.h"
+#include "lhashd/audit/auditor.h"
 #include "lhashd/server.h"
 
 namespace safius::lhashd {
@@ -41,6 +42,12 @@ class Program {
     options_.custom("recall-timeout",
                     checked_setting(&recall_timeout_, parse_duration, check_recall),
                     "how long a fileserver may keep a lock that others wait for; 0 for 4 leases");
+    options_.duration("prune-interval", &prune_interval_, "the pause between prunes; 0 for none");
+    options_.duration("checkpoint-interval", &checkpoint_interval_,
+                      "the pause between checkpoints; 0 for none");
+    options_.duration("audit-interval", &audit_interval_, "the pause between audits; 0 for none");
+    options_.number("audit-sample", &audit_sample_,
+                    "how many chunks those audits check; 0 for every block");
     options_.path("pid-file", &pid_file_, "write the process id here");
     options_.path("log-file", &log_file_, "log here and not to standard error");
     options_.custom("log-level", apply_log_level, "debug, info, warning or error");
@@ -56,6 +63,7 @@ class Program {
     if (!stray.empty()) return fail(Errc::kInvalid, "unexpected argument {}", quote(stray[0]));
     if (help_ || version_) return {};
     if (!config_file_.empty()) TRY(read_config_file(options_, config_file_));
+    TRY(check_sample(audit_sample_));
     TRY(options_.require({"site", "key-file", "state-dir"}));
     if (init_) return options_.require({"admin-key", "admin-wrapping-key"});
     return options_.require({"listen", "storaged", "storaged-key"});
@@ -84,8 +92,10 @@ class Program {
  private:
   Result<Config> make_config() const {
     ASSIGN(const Identity identity, Identity::load(system_disk(), key_file_));
-    return Config{site_,     identity,      state_dir_, listen_,
-                  storaged_, storaged_key_, lease_,     recall_timeout_};
+    return Config{
+        site_,           identity,     state_dir_,      listen_,         storaged_,
+        storaged_key_,   lease_,       recall_timeout_, prune_interval_, checkpoint_interval_,
+        audit_interval_, audit_sample_};
   }
 
   Status serve() const {
@@ -116,6 +126,10 @@ class Program {
   PublicKey storaged_key_;
   Duration lease_ = kDefaultLease;
   Duration recall_timeout_{};
+  Duration prune_interval_ = kDefaultPruneInterval;
+  Duration checkpoint_interval_ = kDefaultCheckpointInterval;
+  Duration audit_interval_{};
+  uint64_t audit_sample_ = 0;
   std::string pid_file_;
   std::string log_file_;
   metrics::ListenSetting metrics_listen_;

@@ -5,10 +5,14 @@
 #include "common/limits.h"
 #include "common/log.h"
 #include "common/text.h"
+#include "lhashd/audit/auditor.h"
+#include "lhashd/checkpoint/checkpointer.h"
+#include "lhashd/checkpoint/tracked_journal.h"
 #include "lhashd/expiry.h"
 #include "lhashd/gauges.h"
 #include "lhashd/lease_timer.h"
 #include "lhashd/level_journal.h"
+#include "lhashd/notary/notary.h"
 #include "lhashd/reclaim.h"
 #include "lhashd/roster.h"
 #include "lhashd/session.h"
@@ -17,6 +21,7 @@ namespace safius::lhashd {
 namespace {
 
 constexpr Duration kReopenPause = std::chrono::milliseconds(500);
+constexpr Duration kLastCheckpointPatience = std::chrono::seconds(10);
 constexpr size_t kMaxParallelCalls = 16;
 
 Failure no_state(const Config& config) {
@@ -49,8 +54,15 @@ Status check_format(Journal& journal, const Config& config) {
 
 // All that lasts as long as one opening of the journal. The parts stop from the bottom up.
 struct Run {
-  std::unique_ptr<Journal> journal;
+  ~Run() {
+    if (core) core->stopping = true;
+  }
+
+  std::unique_ptr<TrackedJournal> journal;
   std::unique_ptr<Core> core;
+  std::unique_ptr<Notary> notary;
+  std::unique_ptr<Auditor> auditor;
+  std::unique_ptr<Checkpointer> checkpointer;
   std::unique_ptr<LhashService> service;
   std::unique_ptr<LeaseTimer> timer;
   std::unique_ptr<ExpiryTimer> expiry;
@@ -85,7 +97,10 @@ Status initialise(const Env& env, const Config& config, const PublicKey& admin_k
   batch.put(party_key(PartyKind::kUser, name),
             encode_row(PartyRow{kAdministrator, admin_key, admin_wrapping_key}));
   RuleBook rules(self, env.clock, *journal);
-  return rules.change({RuleEdit::add_signer(admin_key, kAdministrator, 0)}, batch);
+  return rules.change({RuleEdit::add_signer(admin_key, kAdministrator, 0),
+                       RuleEdit::add_signer(self.identity.public_key(), kLhashdUser, 0),
+                       RuleEdit::set_access(kCheckpointFilegroup, kLhashdUser, Access::kOwn)},
+                      batch);
 }
 
 class Server::Impl {
@@ -96,6 +111,7 @@ class Server::Impl {
   ~Impl() {
     raise(stopping_);
     if (supervisor_.joinable()) supervisor_.join();
+    if (run_) run_->checkpointer->finish(kLastCheckpointPatience);
   }
 
   Status start() {
@@ -119,7 +135,8 @@ class Server::Impl {
     auto journal =
         open_level_journal(env_.disk, config_.state_dir, false, [this] { raise(failed_); });
     if (!journal && journal.error().code == Errc::kNotFound) return no_state(config_);
-    ASSIGN(run->journal, std::move(journal));
+    TRY(journal);
+    run->journal = std::make_unique<TrackedJournal>(std::move(*journal));
     TRY(check_format(*run->journal, config_));
     run->core = std::make_unique<Core>(env_, config_, self_, *run->journal);
     Core& core = *run->core;
@@ -127,7 +144,14 @@ class Server::Impl {
     TRY(core.evidence.load());
     TRY(core.mounts.load());
     TRY(core.incidents.start());
+    ASSIGN(run->notary, Notary::open(core));
+    core.notary = run->notary.get();
+    ASSIGN(run->checkpointer, Checkpointer::open(core, *run->journal));
+    core.checkpointer = run->checkpointer.get();
     TRY(core.sender.start());
+    run->notary->start_schedule();
+    ASSIGN(run->auditor, Auditor::start(core));
+    core.auditor = run->auditor.get();
     {
       const std::lock_guard lock(core.mutex);
       begin_grace(core);
@@ -138,6 +162,7 @@ class Server::Impl {
     const RpcServer::Limits limits{.max_payload_bytes = kMaxLhashPayloadBytes,
                                    .max_parallel_calls = kMaxParallelCalls};
     ASSIGN(run->rpc, RpcServer::start(env_, self_, config_.listen, limits, *run->service));
+    run->checkpointer->start_schedule();
     run->gauges = std::make_unique<metrics::Source>(
         [&core](metrics::Gauges& to) { report_gauges(core, to); });
     return run;

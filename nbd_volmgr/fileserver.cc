@@ -4,6 +4,7 @@
 #include <utility>
 
 #include "common/log.h"
+#include "common/wire/snapshot.pb.h"
 
 namespace safius {
 namespace {
@@ -24,9 +25,11 @@ Fileserver::Fileserver(const Env& env_in, Profile profile_in, std::unique_ptr<Lo
     : env(env_in),
       profile(std::move(profile_in)),
       log(std::move(log_in)),
+      disputer(env, profile),
       cache(block_cache_bytes(profile.settings)),
       storaged(env, profile),
-      loader(profile.credentials.site, storaged, witness),
+      loader(profile.credentials.site, storaged, witness,
+             [this](const Address& block) { disputer.dispute_block(block); }),
       reader(env.clock, cache, loader),
       stream(env, profile, *log, cache, witness, write_back_bytes(profile.settings)),
       sealer(profile.credentials.site, env.random, stream),
@@ -51,13 +54,29 @@ Fileserver::~Fileserver() {
   stream.stop();
 }
 
+Result<std::optional<Receipt>> Fileserver::connect_stream() {
+  Result<std::optional<Receipt>> last_batch = stream.connect();
+  if (!last_batch && last_batch.error().code == Errc::kRolledBack) disputer.dispute_chain();
+  return last_batch;
+}
+
+void Fileserver::on_store_failure(const Error& error) {
+  if (error.code == Errc::kRolledBack) disputer.dispute_chain();
+  transaction.on_failure(error);
+}
+
 void Fileserver::start_threads() {
   stream.start(lhashd.user(),
                {.on_progress = [this] { transaction.on_progress(); },
-                .on_failure = [this](const Error& error) { transaction.on_failure(error); },
+                .on_failure = [this](const Error& error) { on_store_failure(error); },
                 .find_unwritable =
                     [this](const auto& filegroups) { return keyring.find_unwritable(filegroups); },
-                .lhashd_fault = [this] { return lhashd.fault(); }});
+                .lhashd_fault = [this] { return lhashd.fault(); },
+                .release_held =
+                    [this] {
+                      snapshot::Empty reply;
+                      return lhashd.call(snapshot::RELEASE_SPACE, snapshot::Empty(), reply);
+                    }});
   table.start({.request_commit = [this] { transaction.request_commit(); },
                .on_recall =
                    [this](InodeNumber inode, LockMode keep) {
@@ -103,10 +122,10 @@ Status Fileserver::attach() {
     return attached;
   }
   // A rolled-back store is still worth reading.
-  const auto opened = stream.connect();
+  const auto opened = connect_stream();
   start_threads();
   if (opened || opened.error().code == Errc::kRolledBack) return {};
-  if (lhashd.retire()) (void)log->remove();
+  if (!profile.snapshot.empty() || lhashd.retire()) (void)log->remove();
   return Failure(opened.error());
 }
 
@@ -114,6 +133,7 @@ Status Fileserver::recover_all(const Env& env, const Profile& profile, const std
   ASSIGN(const std::vector<Nonce> nonces, LocalLog::list(env.disk, profile.logs_path()));
   Profile batching = profile;
   batching.settings.synchronous_signing = false;
+  batching.snapshot.clear();
   for (const Nonce& nonce : nonces) {
     auto taken =
         LocalLog::take_over(env.disk, profile.logs_path(), profile.credentials.site, nonce);
@@ -147,7 +167,7 @@ Status Fileserver::recover() {
     return last_txid.error().code == Errc::kNotFound ? log->remove() : refuse(last_txid.error());
   }
   if (*last_txid > txid) TRY(log->append(LogRecord::kCommitted));
-  ASSIGN(const std::optional<Receipt> last_batch, stream.connect());
+  ASSIGN(const std::optional<Receipt> last_batch, connect_stream());
   if (const Status caught_up = catch_up(*log, profile.credentials.site, last_batch); !caught_up) {
     return refuse(caught_up.error());
   }
@@ -172,6 +192,7 @@ Status Fileserver::settle() {
 }
 
 Status Fileserver::close() {
+  if (!profile.snapshot.empty()) return log->remove();
   Status flushed = transaction.flush();
   if (!flushed && flushed.error().code != Errc::kFenced) return flushed;
   Status signed_off = sign_off();

@@ -20,7 +20,8 @@ struct MountJob {
   metrics::ListenSetting metrics_listen;
 
   // Sets the directory and the options. Since fstab has no other way to give them, the lists may
-  // also hold share=, passphrase-file=, pid-file=, log-file=, log-level= and metrics-listen=.
+  // also hold share=, snapshot=, passphrase-file=, pid-file=, log-file=, log-level= and
+  // metrics-listen=.
   Status set_target(const std::string& directory, std::span<const std::string> option_lists);
 };
 
