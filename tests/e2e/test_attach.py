@@ -77,6 +77,7 @@ def test_refusals_say_what_to_do(root: CleanRoot) -> None:
         assert "/dev/nbd0" in refusal(f"safius detach {device}", 2)
     assert "colour" in refusal(f"{ATTACH} a -o colour=blue", 2)
     assert "cache-size" in refusal(f"{ATTACH} a -o cache-size=big", 2)
+    assert "snapshot name" in refusal(f"{ATTACH} a -o snapshot=a/b", 2)
     assert "name" in refusal(f"{ATTACH} ../a", 2)
     assert "no /dev/nbd7" in refusal(f"{ATTACH} a /dev/nbd7")
     assert "absent" in refusal(f"{ATTACH} absent")

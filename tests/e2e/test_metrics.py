@@ -57,6 +57,8 @@ def test_nothing_listens_unless_configured(site: Site) -> None:
 def test_metrics_follow_the_work(servers: Site) -> None:
     for name in ("storaged", "lhashd"):
         servers.config(name).set("metrics-listen", ANY_PORT)
+    servers.config("lhashd").set("prune-interval", 0)
+    servers.config("lhashd").set("checkpoint-interval", 0)
     servers.mounted = True
     servers.restart()
     storaged = Metrics(lambda: servers.log("storaged"))
@@ -84,6 +86,13 @@ def test_metrics_follow_the_work(servers: Site) -> None:
     wait_until(lambda: storaged.value("block_bytes") < SIZE, "the frees")
     for process in (fileserver, storaged):
         wait_until(lambda: process.value("ungranted_operations") == 0, "the grants")
+
+    assert lhashd.value("open_verdicts") == lhashd.value("last_audit_timestamp_seconds") == 0
+    evidence = lhashd.value("evidence_bytes")
+    for work in ("prune", "audit"):
+        servers.admin(work)
+        assert lhashd.value(f"last_{work}_timestamp_seconds") > 0
+    assert lhashd.value("evidence_bytes") < evidence
 
     guide = (SOURCE / "docs" / "operations.md").read_text()
     rows = re.findall(r"^\| (`safius_.*?) \| (.*?) \|", guide, re.M)

@@ -32,7 +32,7 @@ void bind_export(Invocation& call, ExportRequest& request) {
   call.takes_profile();
   call.options().custom(
       "options,o", [&request](std::string_view list) { return request.add_options(list); },
-      "ro, and settings such as cache-size=64M, with commas between");
+      "ro, snapshot=NAME, and settings such as cache-size=64M, with commas between");
   request.metrics_listen.bind(call.options());
 }
 
@@ -108,7 +108,9 @@ Status run_mount_service(Invocation& call) {
       "options,o",
       [&option_lists](std::string_view list) -> Status {
         Settings scratch;
-        TRY(fs::parse_mount_options(list, scratch));
+        for (const std::string_view option : split(list, ',')) {
+          if (!option.starts_with("snapshot=")) TRY(fs::parse_mount_options(option, scratch));
+        }
         option_lists.emplace_back(list);
         return {};
       },

@@ -22,9 +22,11 @@ Status ExportRequest::add_options(std::string_view list) {
     const size_t equals = option.find('=');
     const std::string_view value =
         equals == std::string_view::npos ? "" : option.substr(equals + 1);
-    const Status valid = Settings().set(option.substr(0, equals), value);
+    const std::string_view key = option.substr(0, equals);
+    const Status valid = key == "snapshot" ? check_name(key, value) : Settings().set(key, value);
     if (!valid && valid.error().code == Errc::kNotFound) {
-      return fail(Errc::kInvalid, "unknown option {}; use ro, or a setting such as cache-size=512M",
+      return fail(Errc::kInvalid,
+                  "unknown option {}; use ro, snapshot=NAME, or a setting such as cache-size=512M",
                   quote(option));
     }
     TRY(valid);

@@ -18,7 +18,8 @@ struct ExportRequest {
   metrics::ListenSetting metrics_listen;
   std::vector<std::string> settings;  // the plugin's, as key=value
 
-  // Takes a list with commas: `ro`, `rw`, and a fileserver's settings. kInvalid for anything else.
+  // Takes a list with commas: `ro`, `rw`, `snapshot=` and a fileserver's settings, or else
+  // kInvalid.
   Status add_options(std::string_view list);
   // All of nbdkit's arguments from the socket on.
   std::vector<std::string> nbdkit_arguments(const std::string& socket) const;
