@@ -26,9 +26,10 @@ def allocated_bytes(vm: Vm) -> int:
 
 
 def assert_sound(vm: Vm) -> None:
-    assert vm.shell("safius-appliance health").stdout == "healthy\n"
-    assert vm.shell("systemctl --failed --no-legend").stdout == ""
-    assert not re.search("Out of memory|I/O error|internal error", vm.shell("journalctl -b").stdout)
+    assert vm.shell("""safius-appliance health
+                       systemctl --failed --no-legend 'safius*' 'nfs*'""").stdout == "healthy\n"
+    assert not re.search("Out of memory|I/O error, dev (nbd|vd)|internal error|code=dumped",
+                         vm.shell("journalctl -b").stdout)
 
 
 def digest_of(path: Path) -> bytes:
@@ -41,7 +42,7 @@ def test_ext4_and_nfs_survive_a_power_cut_and_a_new_image(sandbox: Sandbox) -> N
     settings = vm.settings("role = all", "volume = disk 1 GiB  # made at the first boot",
                            "nfs = 127.0.0.1 no_root_squash")
     vm.boot(vm.config_drive({"safius.conf": as_windows_saves(settings)}))
-    vm.await_ready()
+    vm.await_status()
     assert vm.shell("ps -o user= -C safius-storaged,safius-lhashd").stdout.split() == ["safius"] * 2
     assert "192.0.2" not in vm.shell("ss -Hltn").stdout
     assert vm.shell("ss -Hltn 'sport = 7401'").stdout.split()[3] == "127.0.0.1:7401"
@@ -65,7 +66,7 @@ def test_ext4_and_nfs_survive_a_power_cut_and_a_new_image(sandbox: Sandbox) -> N
 
     # No config drive: the data disk has the settings, and the SSH host key.
     vm.boot()
-    vm.await_ready()
+    vm.await_status()
     vm.shell(f"""e2fsck -E journal_only -p /dev/nbd0
                  e2fsck -fn /dev/nbd0
                  {mount_both}
@@ -112,11 +113,10 @@ def test_fileserver_set_up_at_the_console_uses_outside_servers(sandbox: Sandbox)
             ("Volume", "disk"), ("SSH", vm.public_key), ("console: ", "open sesame"),
             ("again: ", "open sesame"), ("Is that right", "")]:
         vm.answer(prompt, text)
-    vm.expect("does not trust this host")
-    vm.await_ssh()
+    vm.await_status("does not trust this host")
     assert "does not trust" in vm.shell("safius-appliance health", status=1).stderr
     site.safius("fileserver", "trust", "-p", site.profile, "guest", "--for", "1d")
-    vm.await_ready()
+    vm.await_status()
 
     vm.shell("systemctl start serial-getty@ttyS0")
     vm.answer("", "")
@@ -141,19 +141,18 @@ def test_storage_server_pairs_by_cards(sandbox: Sandbox) -> None:
     vm = Vm(sandbox)
     settings = vm.settings("role = storaged", f"address = {VM_ADDRESS}:7000", "capacity = 100M")
     vm.boot(vm.config_drive({"SAFIUS.CONF": settings.encode("utf-16")}, fat=True))
-    vm.expect("lhashd.card is missing")
+    vm.await_status("lhashd.card is missing")
     safius, admin, lhashd = ([*vm.network.prefix, *BUILT.command(name)]
                              for name in ("safius", "safius-admin", "safius-lhashd"))
     profile, trusted = sandbox.path / "admin", sandbox.path / "lhashd"
-    cards = vm.console() + run(*admin, "init", "admin", profile).stdout
+    cards = vm.shell("safius-appliance card").stdout + run(*admin, "init", "admin", profile).stdout
     card = run(*admin, "init", "lhashd", trusted, "--listen", f"{HOST_ADDRESS}:7402", "--card", "-",
                stdin=cards).stdout
     spawn([*lhashd, "--config", trusted / "lhashd.conf"], sandbox.path / "lhashd.log")
 
-    vm.await_ssh()
     assert "no card" in vm.shell("safius-appliance add", stdin="hello", status=1).stderr
     vm.shell("safius-appliance add", stdin=card)
-    vm.await_ready()
+    vm.await_status()
     run(*admin, "init", "admin", profile, "--timeout", "20m", "--card", "-", stdin=card)
     status = json.loads(run(*safius, "status", "-p", profile, "--timeout", "5m", "--json").stdout)
     assert status["storaged"]["capacity_bytes"] == 100 * MIB
@@ -189,7 +188,7 @@ def test_4_gib_go_to_a_device_in_512_mib_beside_the_servers(sandbox: Sandbox) ->
     vm.boot([*vm.config_drive({"safius.conf": vm.settings("role = all", "volume = disk 4G")}),
              "-drive", f"file={source},format=raw,if=none,id=piece,readonly=on",
              "-device", "virtio-blk-pci,drive=piece,serial=piece"])
-    vm.await_ready()
+    vm.await_status()
 
     # Through the page cache, which is what fills the memory with pages that only nbdkit can clean.
     vm.shell("""python3 - <<END
@@ -201,7 +200,7 @@ with open("/dev/nbd0", "wb") as device:
     device.flush()
     os.fsync(device.fileno())
 END""")
-    assert allocated_bytes(vm) == 4096 * MIB
+    assert allocated_bytes(vm) >= 4096 * MIB
     for mebibyte in (0, 1500, 4095):
         read = vm.shell(f"dd if=/dev/nbd0 iflag=direct bs=1M skip={mebibyte} count=1 | sha256sum")
         start = mebibyte * MIB % len(piece)

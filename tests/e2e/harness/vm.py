@@ -15,6 +15,7 @@ from .waiting import Background, wait_until
 
 HOST_ADDRESS = "192.0.2.1"
 VM_ADDRESS = "192.0.2.2"
+VM_MAC = "52:54:00:00:00:02"
 # For anything that an emulated machine does while three other tests share two cores.
 VM_PATIENCE_SECONDS = 1200.0
 # The older chipset's ACPI code is slow enough to time out on a busy host. On an Intel CPU the
@@ -63,6 +64,7 @@ class Vm:
         return ["-drive", f"file={drive},format=raw,if=virtio"]
 
     def boot(self, arguments: Sequence[str] = ()) -> None:
+        self.network.ip("neighbour", "flush", "dev", "tap0", "nud", "all")
         self._boots += 1
         self._console = self.path / f"console{self._boots}.log"
         self._console.touch()
@@ -75,7 +77,7 @@ class Vm:
             "-drive", f"file={self.data_disk},format=raw,if=none,id=data,discard=unmap",
             "-device", "virtio-blk-pci,drive=data", "-device", "virtio-rng-pci",
             "-netdev", "tap,id=net,ifname=tap0,script=no,downscript=no",
-            "-device", "virtio-net-pci,netdev=net,romfile=",
+            "-device", f"virtio-net-pci,netdev=net,mac={VM_MAC},romfile=",
             "-chardev", f"socket,id=line,path={self.path}/serial,server=on,wait=off,"
                         f"logfile={self._console},logappend=on", "-serial", "chardev:line",
             "-monitor", f"unix:{self.path}/monitor,server=on,wait=off", *arguments,
@@ -114,17 +116,27 @@ class Vm:
             Background(discard_output)
         self._keyboard.sendall(f"{text}\n".replace("\n", "\r").encode())
 
-    def await_ready(self) -> None:
-        self.expect("SAFIUS is ready")
-        self.await_ssh()
+    def await_status(self, text: str = "ready") -> None:
+        """Waits for `ready`, or for a reason to wait that holds the text.
 
-    def await_ssh(self) -> None:
+        It asks over SSH, since a getty that starts can cut a line on the console.
+        """
         def answers() -> bool:
+            assert self.qemu.running() and STOPPED not in self.console()
             done = self.shell("true", status=None)
-            assert self.qemu.running() and "IDENTIFICATION HAS CHANGED" not in done.stderr
+            assert "IDENTIFICATION HAS CHANGED" not in done.stderr
             return done.returncode == 0
 
         wait_until(answers, "SSH", VM_PATIENCE_SECONDS)
+        # From here on, a guest that is slow to answer ARP must not fail a connection.
+        self.network.ip("neighbour", "replace", VM_ADDRESS, "lladdr", VM_MAC, "dev", "tap0")
+        said = self.shell(f"""for _ in {{1..{VM_PATIENCE_SECONDS / 2:.0f}}}; do
+                                  read -r said </run/safius-appliance/status || true
+                                  case $said in ready | stopped* | *" {text}"*) break; esac
+                                  sleep 2
+                              done
+                              echo "$said\"""").stdout
+        assert text in said
 
     def shell(self, script: str, status: Optional[int] = 0,
               stdin: str = "") -> "CompletedProcess[str]":
