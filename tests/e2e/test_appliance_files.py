@@ -50,7 +50,8 @@ def unpack_container(sandbox: Sandbox) -> Path:
 def unpack_vm(sandbox: Sandbox) -> Path:
     raw = sandbox.path / "raw"
     run("qemu-img", "convert", "-O", "raw", built_image("vm"), raw)
-    start = json.loads(run("sfdisk", "--json", raw).stdout)["partitiontable"]["partitions"][1]["start"]
+    table = json.loads(run("sfdisk", "--json", raw).stdout)["partitiontable"]
+    start = table["partitions"][1]["start"]
     root = sandbox.directory("root")
     run("debugfs", "-R", f"rdump / {root}", f"{raw}?offset={start * 512}")
     initrd, = (root / "boot").glob("initrd*")
@@ -104,7 +105,7 @@ def test_settings_read_alike_however_they_were_saved(sandbox: Sandbox) -> None:
         CHECKED.replace("\n", "\r").encode(), CHECKED.replace(" = ", "=").encode(),
         CHECKED.replace("\n", " # caf\xe9\n\n").encode("latin-1"),
         re.sub("= (.*)", r'= "\1"  # quoted', CHECKED).encode(),
-        *(CHECKED.replace("\n", "\r\n").encode(name) for name in ("utf-16", "utf-16le", "utf-16be")),
+        *(CHECKED.replace("\n", "\r\n").encode(f"utf-16{order}") for order in ("", "le", "be")),
     ]:
         assert check(sandbox, variant).stdout == CHECKED
 

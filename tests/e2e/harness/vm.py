@@ -3,7 +3,6 @@
 import contextlib
 import socket
 from collections.abc import Sequence
-from pathlib import Path
 from subprocess import CompletedProcess
 from typing import Optional, Union
 
@@ -22,13 +21,14 @@ VM_PATIENCE_SECONDS = 1200.0
 # kernel would switch page tables at every system call. With random addresses, QEMU would translate
 # each library anew for every process.
 CHEAP_EMULATION = (
-    "-machine", "q35", "-accel", "tcg", "-cpu", "qemu64,+aes,+pclmulqdq,+popcnt,+ssse3,+sse4.1,+sse4.2",
+    "-machine", "q35", "-accel", "tcg",
+    "-cpu", "qemu64,+aes,+pclmulqdq,+popcnt,+ssse3,+sse4.1,+sse4.2",
     "-smbios", "type=11,value=io.systemd.credential:sysctl.extra=kernel.randomize_va_space=0")
 STOPPED = "safius-appliance: "
 
 
 class Vm:
-    """One machine with a data disk. The image is attached read-only, so every boot has a new one."""
+    """A machine with a data disk. Its image is read-only, so every boot has a new one."""
 
     def __init__(self, sandbox: Sandbox, data_size: str = "512M", memory: str = "768M") -> None:
         self.sandbox = sandbox

@@ -48,8 +48,8 @@ with_delivered() {
   read -ra names <<<"$1"
   found=$(delivered "${names[@]}") || return
   mapfile -t files <<<"$found"
-  reason=$(for file in "${files[@]}"; do plain_text "$file" && echo; done | "${@:2}" 2>&1 >/dev/null) &&
-    return
+  reason=$(for file in "${files[@]}"; do plain_text "$file" && echo; done |
+    "${@:2}" 2>&1 >/dev/null) && return
   echo "${files[*]}: $reason"
   return 1
 }
@@ -130,7 +130,8 @@ apply_server_settings() {
   find_endpoints "$server"
   [[ ${setting[role]} != all ]] || local_socket=("$(socket_of "$server")")
   set_lines "$file" listen "$listen" "${local_socket[@]}"
-  set_lines "$file" metrics-listen ${setting[metrics]+"${setting[metrics]}:${kMetricsPorts[$server]}"}
+  set_lines "$file" metrics-listen \
+    ${setting[metrics]+"${setting[metrics]}:${kMetricsPorts[$server]}"}
   if [[ $server == storaged ]]; then
     set_lines "$file" capacity ${setting[capacity]+"${setting[capacity]// /}"}
   else
@@ -183,7 +184,8 @@ point_profile() {
 enrol_once() {
   point_profile
   if is_administrator; then
-    with_delivered lhashd.card safius-admin init admin "$profile" "${unlock[@]}" --timeout 5s --card -
+    with_delivered lhashd.card safius-admin init admin "$profile" "${unlock[@]}" \
+      --timeout 5s --card -
   else
     with_delivered invite safius join -p "$profile" "${unlock[@]}" -
   fi

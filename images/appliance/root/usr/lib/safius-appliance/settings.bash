@@ -12,11 +12,14 @@ readonly kSize='[0-9]+(\.[0-9]+)? ?([KkMmGgTtPp]([Ii]?[Bb])?|[Bb])?'
 readonly kOctet='(25[0-5]|2[0-4][0-9]|1[0-9][0-9]|[1-9]?[0-9])'
 readonly kIp4="($kOctet\\.){3}$kOctet"
 readonly kIp6='[0-9A-Fa-f]{0,4}(:[0-9A-Fa-f]{0,4}){2,7}'
+readonly kNetwork="$kIp4/(3[0-2]|[12]?[0-9])|$kIp6/[0-9]{1,3}"
 readonly kDomain='[A-Za-z0-9]([A-Za-z0-9._-]{0,251}[A-Za-z0-9])?'
 readonly kHost="($kDomain|\\[$kIp6\\])"
-readonly kPort='([1-9][0-9]{0,3}|[1-5][0-9]{4}|6[0-4][0-9]{3}|65[0-4][0-9]{2}|655[0-2][0-9]|6553[0-5])'
+readonly kPort='([1-9][0-9]{0,3}|[1-5][0-9]{4}|6[0-4][0-9]{3}|65[0-4][0-9]{2}|'\
+'655[0-2][0-9]|6553[0-5])'
 
-# define KEY SCOPE FORM ADVICE. The scope lists the roles that take the key, and `vm` if only the VM does.
+# define KEY SCOPE FORM ADVICE
+# The scope lists the roles that take the key, and `vm` if only the VM does.
 define() { key_scope[$1]=" $2 " key_form[$1]=$3 key_advice[$1]=$4; }
 
 define_keys() {
@@ -33,10 +36,10 @@ define_keys() {
   define share "$clients" "$kName" "a share's name, or none"
   define volume "$clients" "$kName( +$kSize)?" "NAME or NAME SIZE, such as 'disk 100G'"
   define cache-size "$clients" "$kSize" "a size such as 256M"
-  define nfs "vm $clients" "([A-Za-z0-9*?._-]+|$kIp4/(3[0-2]|[12]?[0-9])|$kIp6(/[0-9]{1,3})?)( +[a-z][a-z0-9_=:,]*)?" \
+  define nfs "vm $clients" "([A-Za-z0-9*?._-]+|$kIp6|$kNetwork)( +[a-z][a-z0-9_=:,]*)?" \
     "a client and any options, such as '192.0.2.0/24 ro'"
   define hostname "vm $any" '[A-Za-z0-9]([A-Za-z0-9.-]{0,62}[A-Za-z0-9])?' "a host name"
-  define ip "vm $any" "dhcp|$kIp4/(3[0-2]|[12]?[0-9])|$kIp6/[0-9]{1,3}" \
+  define ip "vm $any" "dhcp|$kNetwork" \
     "dhcp, or an address and its prefix, such as 192.0.2.10/24"
   define gateway "vm $any" "$kIp4|$kIp6" "an IP address"
   define dns "vm $any" "$kIp4|$kIp6" "an IP address"

@@ -18,8 +18,8 @@ spare_disks() {
   local disk
   for disk in $(lsblk --noheadings --raw --nodeps --output PATH,TYPE,RO,SIZE |
     awk '$2 == "disk" && $3 == 0 && $4 != "0B" && $1 !~ /^.dev.(fd|nbd)/ { print $1 }'); do
-    grep -qixE "safius-system|$kConfigLabel" <<<"$(lsblk --noheadings --raw --output LABEL "$disk")" ||
-      echo "$disk"
+    grep -qixE "safius-system|$kConfigLabel" \
+      <<<"$(lsblk --noheadings --raw --output LABEL "$disk")" || echo "$disk"
   done
 }
 
@@ -43,7 +43,7 @@ copy_config_drive() {
 # Makes a data disk of a device on which every byte is zero, and refuses any other.
 format_blank_disk() {
   local disk=$1 bytes kind
-  local advice="It was not changed. Attach a new, empty disk, or one with ext4 and the label $kDataLabel"
+  local advice="It was not changed. Attach an empty disk, or ext4 with the label $kDataLabel"
   [[ -b $disk ]] || die 2 "${origin[data-disk]}: there is no disk $disk"
   bytes=$(blockdev --getsize64 "$disk")
   ((bytes >= 256 << 20)) || die 2 "$disk is too small for a data disk, which needs 256 MiB"
