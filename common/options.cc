@@ -52,13 +52,6 @@ std::string lower_case(std::string_view text) {
   return lower;
 }
 
-Result<uint64_t> parse_number(std::string_view text) {
-  uint64_t number = 0;
-  const auto [end, error] = std::from_chars(text.begin(), text.end(), number);
-  if (error == std::errc() && end == text.end()) return number;
-  return fail(Errc::kInvalid, "{} is not a whole number between 0 and 2^64", quote(text));
-}
-
 // ".." stays in the result: only the kernel knows where it leads after a symbolic link.
 Result<std::string> resolve(std::string_view text, const Path& base) {
   if (text.empty()) return fail(Errc::kInvalid, "the path is empty");
@@ -88,6 +81,13 @@ Result<std::string> read_value(std::string_view text) {
 }
 
 }  // namespace
+
+Result<uint64_t> parse_number(std::string_view text) {
+  uint64_t number = 0;
+  const auto [end, error] = std::from_chars(text.begin(), text.end(), number);
+  if (error == std::errc() && end == text.end()) return number;
+  return fail(Errc::kInvalid, "{} is not a whole number between 0 and 2^64", quote(text));
+}
 
 Result<bool> parse_boolean(std::string_view text) {
   const std::string word = lower_case(text);

@@ -61,6 +61,7 @@ class Options {
   std::unique_ptr<Impl> impl_;
 };
 
+Result<uint64_t> parse_number(std::string_view text);
 Result<bool> parse_boolean(std::string_view text);
 
 // `value` as a configuration file must spell it, in quotes if need be. It holds no line break.

@@ -3,8 +3,12 @@
 #include <vector>
 
 #include "common/log.h"
+#include "common/metrics/exporter.h"
 #include "common/options.h"
 #include "common/os/process.h"
+#include "common/service/capabilities.h"
+#include "common/service/config_file.h"
+#include "common/service/supervisor.h"
 #include "common/text.h"
 #include "lhashd/server.h"
 #include "lhashd/settings.h"
@@ -35,9 +39,8 @@ class Program {
     ASSIGN(const auto stray, options_.parse_arguments(words));
     if (!stray.empty()) return fail(Errc::kInvalid, "unexpected argument {}", quote(stray[0]));
     if (help_ || version_) return {};
-    TRY(settings_.read(system_disk(), options_, config_file_));
-    ASSIGN(const log::Level level, log::parse_level(settings_.log_level));
-    log::set_level(level);
+    if (!config_file_.empty()) TRY(read_config_file(options_, config_file_));
+    log::set_level(settings_.log_level);
     TRY(options_.require({"site", "key-file", "state-dir"}));
     if (init_) return options_.require({"admin-key", "admin-wrapping-key"});
     return options_.require({"listen", "storaged", "storaged-key"});
@@ -67,12 +70,16 @@ class Program {
   Status serve() const {
     prepare_daemon();
     tune_allocator();
+    become_io_flusher();
     ASSIGN(const auto pid_file,
            settings_.pid_file.empty() ? nullptr : hold_pid_file(settings_.pid_file));
+    ASSIGN(const auto exporter, metrics::Exporter::start(settings_.metrics_listen));
     ASSIGN(const Config config, settings_.load_config(system_disk()));
     ASSIGN(const auto server, Server::start(system_env(), config));
     for (const Endpoint& where : server->endpoints()) log::info("listening on {}", where.str());
+    announce_ready();
     wait_for_stop_signal();
+    announce_stopping();
     log::info("stopping");
     return {};
   }

@@ -9,6 +9,7 @@
 #include "lhashd/checkpoint/checkpointer.h"
 #include "lhashd/checkpoint/tracked_journal.h"
 #include "lhashd/expiry.h"
+#include "lhashd/gauges.h"
 #include "lhashd/lease_timer.h"
 #include "lhashd/level_journal.h"
 #include "lhashd/notary/notary.h"
@@ -69,6 +70,7 @@ struct Run {
   std::unique_ptr<LeaseTimer> timer;
   std::unique_ptr<ExpiryTimer> expiry;
   std::unique_ptr<RpcServer> rpc;
+  std::unique_ptr<metrics::Source> gauges;
 };
 
 }  // namespace
@@ -166,6 +168,8 @@ class Server::Impl {
                                    .max_parallel_calls = kMaxParallelCalls};
     ASSIGN(run->rpc, RpcServer::start(env_, self_, config_.listen, limits, *run->service));
     run->checkpointer->start_schedule();
+    run->gauges = std::make_unique<metrics::Source>(
+        [&core](metrics::Gauges& to) { report_gauges(core, to); });
     return run;
   }
 

@@ -2,6 +2,8 @@
 
 #include <string>
 
+#include "common/log.h"
+#include "common/metrics/exporter.h"
 #include "common/options.h"
 #include "common/os/disk.h"
 #include "lhashd/config.h"
@@ -12,8 +14,6 @@ namespace safius::lhashd {
 struct ServerSettings {
   // This object must outlive the parse calls.
   void bind(Options& options);
-  // Reads the file, unless `path` is empty, and checks the values that are given.
-  Status read(Disk& disk, Options& options, const std::string& path) const;
   Result<Config> load_config(Disk& disk) const;
 
   SiteId site;
@@ -30,7 +30,8 @@ struct ServerSettings {
   uint64_t audit_sample = 0;
   std::string pid_file;
   std::string log_file;
-  std::string log_level = "info";
+  log::Level log_level = log::Level::kInfo;
+  metrics::ListenSetting metrics_listen;
 };
 
 }  // namespace safius::lhashd

@@ -26,4 +26,7 @@ struct Config {
   ServerKeys keys() const { return {site, identity.public_key(), lhashd_key}; }
 };
 
+// kInvalid for a cap that is too small to work with.
+Status check_capacity(uint64_t capacity_bytes);
+
 }  // namespace safius::storaged

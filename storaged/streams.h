@@ -66,6 +66,10 @@ class Streams {
   bool is_short_of_space(uint64_t free_bytes) const;
   // Counts STOREs, so that background work can give way to them.
   uint64_t stores() const { return stores_; }
+  size_t held_blocks() const {
+    const std::lock_guard lock(mutex_);
+    return held_blocks_;
+  }
 
  private:
   struct Account {

@@ -5,6 +5,7 @@
 
 #include "common/os/path.h"
 #include "common/os/process.h"
+#include "common/service/config_file.h"
 #include "common/text.h"
 #include "lhashd/settings.h"
 #include "nbd_volmgr/profile_directory.h"
@@ -46,7 +47,7 @@ Result<recovery::Recovery> rebuild_lhashd(const std::string& config_file,
   lhashd::ServerSettings settings;
   Options options;
   settings.bind(options);
-  TRY(settings.read(disk, options, config_file));
+  TRY(read_config_file(options, config_file));
   TRY(options.require({"site", "key-file", "state-dir", "storaged", "storaged-key"}));
   ASSIGN(const lhashd::Config config, settings.load_config(disk));
   TRY(check_runs_as_owner(config.state_dir));

@@ -13,6 +13,7 @@
 #include "common/log.h"
 #include "common/os/descriptor.h"
 #include "common/os/process.h"
+#include "common/service/supervisor.h"
 #include "common/text.h"
 #include "nbd_volmgr/people/delegate.h"
 #include "tools/site/layout.h"
@@ -38,6 +39,7 @@ Status serve(Profile profile, const MountJob& job, const std::function<void()>& 
   log::set_level(level);
   log::to_callback({});
   if (!job.log_file.empty()) TRY(log::to_file(job.log_file));
+  ASSIGN(const auto exporter, metrics::Exporter::start(job.metrics_listen));
   TRY(serve_mount(std::move(profile), job.request, [&] {
     log::info("mounted share {} on {}", quote(job.request.share), quote(job.request.directory));
     on_ready();
@@ -104,6 +106,10 @@ Status MountJob::set_target(const std::string& directory,
         log_level = value;
       } else if (option.starts_with("passphrase-file=")) {
         passphrase_file = value;
+      } else if (option.starts_with("metrics-listen=")) {
+        if (const Status set = metrics_listen.set(value); !set) {
+          return fail(set.error(), "metrics-listen");
+        }
       } else if (option.starts_with("log-file=")) {
         ASSIGN(log_file, resolve_path(value));
       } else if (option.starts_with("pid-file=")) {
@@ -146,7 +152,7 @@ Status run_mount_job(Profile profile, const MountJob& job) {
   if (!job.acting_user.empty()) {
     ASSIGN(profile, acting_profile(system_env(), std::move(profile), job.acting_user));
   }
-  if (job.foreground) return serve(std::move(profile), job, [] {});
+  if (job.foreground) return serve(std::move(profile), job, announce_ready);
   std::array<int, 2> ends = {};
   if (pipe2(ends.data(), O_CLOEXEC) != 0) return fail_errno(errno, "cannot make a pipe");
   std::signal(SIGCHLD, SIG_DFL);
