@@ -4,6 +4,7 @@
 
 #include "common/log.h"
 #include "lhashd/attachment.h"
+#include "lhashd/exposure.h"
 #include "lhashd/locking.h"
 #include "lhashd/reclaim.h"
 
@@ -72,6 +73,7 @@ std::vector<std::shared_ptr<Mount>> LeaseTimer::mark_overdue(Instant now) {
       continue;
     }
     core_.mounts.cast_doubt(*mount);
+    expose_to_waiters(core_, *mount);
     overdue.push_back(mount);
   }
   return overdue;

@@ -8,6 +8,8 @@ namespace {
 
 using Outcome = LockAnswer::Outcome;
 
+constexpr size_t kMaxRememberedGrants = 65536;
+
 // The strongest mode that others may have beside `mode`.
 LockMode room_beside(LockMode mode) {
   return mode == LockMode::kExclusive ? LockMode::kNone : LockMode::kShared;
@@ -114,6 +116,7 @@ bool LockTable::reclaim(const LockRequest& claim, bool may_add) {
   if (entry.pinned || std::any_of(entry.holders.begin(), entry.holders.end(), against)) {
     return false;
   }
+  remember_grant(claim.inode);
   Holder& holder = add_holder(entry, claim.mount, claim.inode);
   holder = {.mount = claim.mount, .mode = claim.mode, .hold = claim.hold, .spell = holder.spell};
   settle(claim.inode);
@@ -261,6 +264,7 @@ bool LockTable::is_free_for(const Entry& entry, const LockRequest& request) cons
 LockAnswer LockTable::grant(Entry& entry, const LockRequest& request) {
   // A lapsed writer is not left a shared lock: it may have changes that nobody else can see.
   remove_holders(entry, request.inode, [&](const Holder& h) { return stands_against(h, request); });
+  remember_grant(request.inode);
   Holder& holder = add_holder(entry, request.mount, request.inode);
   holder = {.mount = request.mount,
             .mode = std::max(holder.mode, request.mode),
@@ -268,6 +272,14 @@ LockAnswer LockTable::grant(Entry& entry, const LockRequest& request) {
             .ticket = ++last_ticket_,
             .spell = holder.spell};
   return {.outcome = Outcome::kGranted, .ticket = holder.ticket};
+}
+
+void LockTable::remember_grant(InodeNumber inode) {
+  if (granted_.size() < kMaxRememberedGrants) granted_.insert(inode);
+}
+
+bool LockTable::may_have_granted(InodeNumber inode) const {
+  return granted_.size() == kMaxRememberedGrants || granted_.contains(inode);
 }
 
 void LockTable::recall_holders(Entry& entry, InodeNumber inode) {

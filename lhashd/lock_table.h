@@ -109,6 +109,9 @@ class LockTable {
   InodeNumber highest_awaited(MountId mount) const;
   size_t held_count(MountId mount) const;
   size_t waiting_count(MountId mount) const;
+  bool has_waiters() const { return !contended_.empty(); }
+  // False only if nobody has been granted the lock, or has reclaimed it, since the table was made.
+  bool may_have_granted(InodeNumber inode) const;
   size_t inode_count() const { return entries_.size(); }
 
  private:
@@ -143,6 +146,7 @@ class LockTable {
   std::optional<LockAnswer> refusal_by_hold(const Entry& entry, const LockRequest& request) const;
   bool is_free_for(const Entry& entry, const LockRequest& request) const;
   LockAnswer grant(Entry& entry, const LockRequest& request);
+  void remember_grant(InodeNumber inode);
   void recall_holders(Entry& entry, InodeNumber inode);
   void settle(InodeNumber inode);
   void settle_contended();
@@ -151,6 +155,7 @@ class LockTable {
   std::unordered_set<InodeNumber> contended_;  // those with a queue
   std::unordered_map<MountId, MountLocks> mounts_;
   std::vector<Event> events_;
+  std::unordered_set<InodeNumber> granted_;  // until it is full
   uint64_t last_ticket_ = 0;
   uint64_t last_spell_ = 0;
   bool paused_ = false;

@@ -1,6 +1,7 @@
 #include "lhashd/locking.h"
 
 #include "common/limits.h"
+#include "lhashd/exposure.h"
 
 namespace safius::lhashd {
 namespace {
@@ -115,6 +116,17 @@ Status answer_lock_call(Core& core, const Mount& mount, uint32_t id, const lhash
   return {};
 }
 
+// With the journal failing. A call that waits does so until the restart ends its connection.
+Status put_off(const Mount& mount, uint32_t id, const lhash::LockCall& call) {
+  if (call.inodes_size() == 1 && !call.no_wait()) return {};
+  LockReply reply;
+  for (int i = 0; i < call.inodes_size(); ++i) {
+    reply.add_entries()->set_outcome(LockReply::CONTENDED);
+  }
+  mount.link->post_reply(lhash::LOCK, id, reply);
+  return {};
+}
+
 void fill_range(InodeNumber inode, const RangeLock& lock, lhash::RangeLock& out) {
   out.set_inode(raw(inode));
   out.set_owner(lock.owner);
@@ -152,11 +164,17 @@ void apply_range_call(Core& core, const Mount& mount, const RangeCall& call) {
 Status lock_inodes(Core& core, Connection& connection, uint32_t id, const lhash::LockCall& call) {
   TRY(check_message_size(call.inodes_size()));
   ASSIGN(const LockMode mode, parse_mode(call.mode()));
-  const std::lock_guard lock(core.mutex);
+  std::unique_lock lock(core.mutex);
   ASSIGN(const auto mount,
          mode == LockMode::kNone ? attached_mount(connection) : reclaimed_mount(core, connection));
   ++core.lock_calls;
-  if (mode != LockMode::kNone) TRY(check_room_for_locks(core, mount->id, call));
+  if (mode != LockMode::kNone) {
+    const std::span inodes(call.inodes().data(), call.inodes_size());
+    const Status exposed = expose_holders(core, lock, mount->id, inodes);
+    TRY(reclaimed_mount(core, connection));
+    if (!exposed) return put_off(*mount, id, call);
+    TRY(check_room_for_locks(core, mount->id, call));
+  }
   Status answered = answer_lock_call(core, *mount, id, call, mode);
   deliver(core);
   return answered;

@@ -17,6 +17,8 @@ Status MountTable::load() {
         ASSIGN(const auto progress,
                find_row<ProgressRow>(journal_, key_of(Table::kProgress, mount->id)));
         mount->progress = progress.value_or(ProgressRow{});
+        mount->was_exposed = mount->row.is_exposed;
+        if (mount->row.doubt != 0 && !mount->row.is_exposed) sheltered_.insert(mount->id);
         return true;
       });
 }
@@ -68,15 +70,26 @@ Result<std::shared_ptr<Mount>> MountTable::add(const Nonce& nonce, const PublicK
 
 // An older doubt stays, since the claims that it stood for may too.
 void MountTable::cast_doubt(Mount& mount) {
-  if (mount.row.doubt == 0) mount.row.doubt = ++totals_.last_doubt;
+  if (mount.row.doubt == 0) {
+    mount.row.doubt = ++totals_.last_doubt;
+    sheltered_.insert(mount.id);
+  }
   mark_changed(mount);
 }
 
 void MountTable::lift_doubt(Mount& mount) {
-  if (std::exchange(mount.row.doubt, 0) != 0) mark_changed(mount);
+  if (std::exchange(mount.row.doubt, 0) == 0) return;
+  mount.row.is_exposed = false;
+  sheltered_.erase(mount.id);
+  mark_changed(mount);
+}
+
+void MountTable::expose(Mount& mount) {
+  if (!std::exchange(mount.row.is_exposed, true)) mark_changed(mount);
 }
 
 void MountTable::retire(Mount& mount) {
+  sheltered_.erase(mount.id);
   totals_.retired.add(std::exchange(mount.progress.tally, {}));
   mount.retired = true;
   mark_changed(mount);
@@ -88,12 +101,14 @@ Status MountTable::persist(std::unique_lock<std::mutex>& lock) {
   if (changed_rows_.empty()) return journal_.writable();
   Batch batch;
   batch.put(key_of(Table::kTotals), encode_row(totals_));
+  std::vector<std::pair<MountId, uint64_t>> exposed;  // with the doubt
   for (const MountId id : std::exchange(changed_rows_, {})) {
     if (const Mount& mount = at(id); mount.retired) {
       batch.erase(key_of(Table::kMounts, id));
       batch.erase(key_of(Table::kProgress, id));
     } else {
       batch.put(key_of(Table::kMounts, id), encode_row(mount.row));
+      if (mount.row.is_exposed) exposed.emplace_back(id, mount.row.doubt);
     }
   }
   persisting_ = true;
@@ -102,12 +117,17 @@ Status MountTable::persist(std::unique_lock<std::mutex>& lock) {
   lock.lock();
   persisting_ = false;
   changed_.notify_all();
-  return written;
+  TRY(written);
+  for (const auto& [id, doubt] : exposed) {
+    if (sheltered_.contains(id) && at(id).row.doubt == doubt) sheltered_.erase(id);
+  }
+  return {};
 }
 
 void MountTable::forget(const Mount& mount) {
   by_user_[mount.row.user].erase(mount.id);
   changed_rows_.erase(mount.id);
+  sheltered_.erase(mount.id);
   by_nonce_.erase(mount.row.nonce);
   by_id_.erase(mount.id);
 }

@@ -42,6 +42,7 @@ struct Mount {
   std::set<FilegroupId> used_filegroups;
 
   bool locks_known = false;    // the lock table has had all its locks since lhashd started
+  bool was_exposed = false;    // when lhashd started
   bool reclaimed = false;      // on this connection
   bool lost_claims = false;    // likewise
   bool reclaim_waits = false;  // for the claims of other mounts
@@ -61,12 +62,15 @@ class MountTable {
   // How many with this key have a lease that may be running.
   uint32_t count_running(UserId user, const PublicKey& key) const;
   Tally tally() const;
+  // Those in doubt that are not durably exposed.
+  const std::set<MountId>& sheltered() const { return sheltered_; }
 
   // None of these changes is durable before persist().
   Result<std::shared_ptr<Mount>> add(const Nonce& nonce, const PublicKey& key, UserId user);
   void mark_changed(const Mount& mount) { changed_rows_.insert(mount.id); }
   void cast_doubt(Mount& mount);
   void lift_doubt(Mount& mount);
+  void expose(Mount& mount);
   // The mount stays in the table until forget().
   void retire(Mount& mount);
 
@@ -84,6 +88,7 @@ class MountTable {
   std::unordered_map<Nonce, std::shared_ptr<Mount>> by_nonce_;
   std::map<UserId, std::set<MountId>> by_user_;
   std::set<MountId> changed_rows_;
+  std::set<MountId> sheltered_;
   bool persisting_ = false;
 };
 

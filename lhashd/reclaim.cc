@@ -4,6 +4,7 @@
 
 #include "common/limits.h"
 #include "common/log.h"
+#include "lhashd/exposure.h"
 #include "lhashd/locking.h"
 
 namespace safius::lhashd {
@@ -39,6 +40,9 @@ Result<bool> claim_inode(Core& core, const Mount& mount, const lhash::ReclaimCal
   if (core.locks.held_count(mount.id) >= kMaxLocksPerMount &&
       core.locks.mode_of(mount.id, request.inode) == LockMode::kNone) {
     return too_many_locks();
+  }
+  if (request.mode == LockMode::kExclusive && may_have_lost(core, mount, request.inode)) {
+    return false;
   }
   const bool unmoved =
       is_rename_lock(request.inode) || Address::parse(claim.address()) == found.row.idata.address;
@@ -112,6 +116,12 @@ Status reclaim(Core& core, Connection& connection, uint32_t id, const lhash::Rec
   while (has_claims && must_let_others_claim_first(core, *mount)) {
     mount->reclaim_waits = true;
     core.changed.wait(lock);
+    TRY(attached_mount(connection));
+  }
+  if (!mount->locks_known && call.claims_size() > 0) {
+    std::vector<uint64_t> inodes;
+    for (const auto& claim : call.claims()) inodes.push_back(claim.inode());
+    TRY(expose_holders(core, lock, mount->id, inodes));
     TRY(attached_mount(connection));
   }
   // A mount need not renew before its RECLAIM is answered, so the wait does not count against it.

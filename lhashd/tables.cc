@@ -182,17 +182,14 @@ InodeRow InodeRow::read_from(ByteReader& reader) {
 }
 
 void MountRow::write_to(ByteWriter& writer) const {
-  writer.put(nonce).put(key).put(user).put(standing).put(lease_ms).put(doubt).put_sized(label);
+  writer.put(nonce).put(key).put(user).put(standing).put(lease_ms).put(doubt);
+  writer.put(static_cast<uint8_t>(is_exposed)).put_sized(label);
 }
 
 MountRow MountRow::read_from(ByteReader& reader) {
-  return {reader.get<Nonce>(),
-          reader.get<PublicKey>(),
-          reader.get<UserId>(),
-          reader.get<Standing>(),
-          reader.get<uint64_t>(),
-          reader.get<uint64_t>(),
-          std::string(reader.get_sized())};
+  return {reader.get<Nonce>(),        reader.get<PublicKey>(),        reader.get<UserId>(),
+          reader.get<Standing>(),     reader.get<uint64_t>(),         reader.get<uint64_t>(),
+          reader.get<uint8_t>() != 0, std::string(reader.get_sized())};
 }
 
 void ProgressRow::write_to(ByteWriter& writer) const {

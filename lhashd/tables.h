@@ -299,6 +299,7 @@ struct MountRow {
   uint64_t lease_ms = 0;  // the longest that it was given since it last lapsed
   // Nonzero while the mount may believe in locks that went to others. The numbers rise with time.
   uint64_t doubt = 0;
+  bool is_exposed = false;  // see exposure.h
   std::string label;
 
   void write_to(ByteWriter& writer) const;

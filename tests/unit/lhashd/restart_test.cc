@@ -124,6 +124,49 @@ TEST_F(Restart, ALateMountKeepsWhatIsUnclaimedAndUnchanged) {
   must(a.commit({a.change(file)}));
 }
 
+// In these three, b has read the inode without the changes that a may have.
+TEST_F(Restart, ALateMountLosesALockThatCameAndWent) {
+  site.restart();
+  b.resume();
+  outlive({&b});
+  b.lock(file, kShared);
+  b.release(file);
+  EXPECT_EQ(a.resume({{file}}), Inodes{file});
+}
+
+TEST_F(Restart, ALapsedMountLosesALockThatCameAndWentBeforeTheRestart) {
+  outlive({&b, &c});
+  b.lock(file, kShared);
+  b.release(file);
+  site.restart();
+  b.resume();
+  c.resume();
+  EXPECT_EQ(a.resume({{file}}), Inodes{file});
+}
+
+TEST_F(Restart, ItAlsoLosesOneThatWasAwaitedAsItLapsed) {
+  const uint32_t waiting = b.ask({file}, kShared);
+  outlive({&b, &c});
+  b.answer(waiting);
+  b.release(file);
+  site.restart();
+  b.resume();
+  c.resume();
+  EXPECT_EQ(a.resume({{file}}), Inodes{file});
+}
+
+TEST_F(Restart, ALapsedMountKeepsWhatNobodyWanted) {
+  const InodeNumber other = b.create(filegroup);
+  b.release(other);
+  outlive({&b, &c});
+  c.lock(other, kExclusive);
+  site.restart();
+  b.resume();
+  c.resume({{other}});
+  EXPECT_EQ(a.resume({{file}}), Inodes{});
+  must(a.commit({a.change(file)}));
+}
+
 TEST_F(Restart, ALapsedMountLosesToTheOneThatTookItsLock) {
   outlive({&b, &c});
   b.lock(file, kExclusive);
