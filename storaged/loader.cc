@@ -19,6 +19,7 @@ uint64_t end_of(const Block& block) {
   return block.location.offset + block_record_bytes(block.size);
 }
 bool is_lost(const Block& block) { return block.size > 0 && block.bytes.empty(); }
+bool may_pass(const Result<size_t>& read) { return !read && read.error().code != Errc::kNotFound; }
 
 }  // namespace
 
@@ -38,6 +39,7 @@ bool Loader::read_run(Loaded& loaded, std::span<Block* const> run, uint64_t end)
   const uint64_t start = end_of(*run.front()) - run.front()->size;
   Buffer buffer(end - start);
   const Result<size_t> got = store_.read(run.front()->location.pack, start, buffer.span());
+  for (Block* block : run) block->is_unreadable = may_pass(got);
   if (!got) return false;
   for (Block* block : run) {
     const uint64_t block_end = end_of(*block) - start;
@@ -97,7 +99,9 @@ Status Loader::read_chunks(Loaded& loaded, const Address& address, ChunkRange ch
       digests + std::min(uint64_t{chunks.count} * kChunkBytes, block.size - skipped));
   const auto read = [&](uint64_t offset, MutableBytes out) {
     const Location at = block.location.after(kRecordHeaderBytes + offset);
-    return store_.read(at.pack, at.offset, out).value_or(0) == out.size();
+    const Result<size_t> got = store_.read(at.pack, at.offset, out);
+    block.is_unreadable = may_pass(got);
+    return got.value_or(0) == out.size();
   };
   if (skipped == 0 ? read(0, buffer.span())
                    : read(0, buffer.span().first(digests)) &&
@@ -137,8 +141,9 @@ Result<Loader::Loaded> Loader::load(std::span<const Address> addresses, ChunkRan
                    [](const Block& tried, const Block& now) {
                      return !is_lost(tried) || tried.location == now.location;
                    })) {
-      log::error("block {} is lost: pack {} is missing, cut short or unreadable",
-                 addresses[lost - loaded.blocks.begin()].hex(), lost->location.pack);
+      log::error("block {} is lost: pack {} {}", addresses[lost - loaded.blocks.begin()].hex(),
+                 lost->location.pack,
+                 lost->is_unreadable ? "cannot be read" : "is missing or cut short");
       return loaded;
     }
   }

@@ -20,6 +20,7 @@ class Loader {
     Location location;
     uint32_t size = 0;  // 0 if the index does not know it
     ByteView bytes;     // empty if it is unknown or lost
+    bool is_unreadable = false;
   };
   struct Loaded {
     std::vector<Block> blocks;  // one for each address

@@ -243,9 +243,10 @@ class Session final : public ServerSession {
       const bool found = !block.bytes.empty();
       if (found) payload.push_back(block.bytes);
       reply.add_sizes(found ? block.size : 0);
-      reply.add_outcomes(found            ? storage::LoadReply::FOUND
-                         : block.size > 0 ? storage::LoadReply::LOST
-                                          : storage::LoadReply::UNKNOWN_BLOCK);
+      reply.add_outcomes(found                 ? storage::LoadReply::FOUND
+                         : block.is_unreadable ? storage::LoadReply::UNREADABLE
+                         : block.size > 0      ? storage::LoadReply::LOST
+                                               : storage::LoadReply::UNKNOWN_BLOCK);
     }
     reply.set_head_sequence(store_.keeper.head_sequence());
     return answer(frame, reply, payload);

@@ -32,6 +32,11 @@ Status check_found(const BlockRef& block, const storage::LoadReply& reply, int i
   if (reply.outcomes(index) == storage::LoadReply::FOUND) {
     return reply.sizes(index) == block.size ? Status() : wrong_length(block);
   }
+  // Nothing may be given up for good because of this.
+  if (reply.outcomes(index) == storage::LoadReply::UNREADABLE) {
+    return fail(Errc::kIo, "block {} is out of reach: storaged cannot read its disk",
+                block.address.hex());
+  }
   return fail(Errc::kCorrupt, "block {} is missing: {}", block.address.hex(),
               reply.outcomes(index) == storage::LoadReply::LOST
                   ? "storaged has lost the pack that held it"

@@ -167,6 +167,7 @@ Result<bool> InodeTable::load(Lock& lock, LockEntry& entry, PinKind kind) {
     Failure failure = fail(inode.error(), fmt::format("inode {}", raw(number)));
     if (inode.error().code != Errc::kInterrupted) log::error("{}", failure.value().message);
     if (inode.error().code != Errc::kCorrupt || kind != PinKind::kSalvage) return failure;
+    log::warning("inode {} is deleted unread, so its blocks cannot be freed", raw(number));
     lock.unlock();
     inode = codec_.make_empty(number, idata, kFileRecordBytes);
     lock.lock();

@@ -141,7 +141,8 @@ Result<std::variant<CachedBlock, Fault>> Examiner::load(const InodeRow& row,
                                                         const TreeBlock& block) {
   Result<CachedBlock> loaded = fileserver.reader.get(block.pointer.address, block.pointer.size);
   if (loaded) return std::move(*loaded);
-  if (loaded.error().code != Errc::kCorrupt) return Failure(loaded.error());
+  const Errc code = loaded.error().code;
+  if (code != Errc::kCorrupt && code != Errc::kIo) return Failure(loaded.error());
   TRY(check_current(row));
   TRY(tables.catch_up());
   ASSIGN(const LedgerBlock entry, tables.block(block.pointer.address));

@@ -178,10 +178,10 @@ TEST_F(Damage, BlocksOfAMissingPackAreLostAndStoringThemAgainHeals) {
   EXPECT_TRUE(alice->has(live));
 }
 
-TEST_F(Damage, AnUnreadablePackIsLostButNotCompactedAway) {
+TEST_F(Damage, AnUnreadablePackIsNeitherLostNorCompactedAway) {
   start();
   fail_action(disk, FaultyDisk::Action::kRead, Errc::kIo, ".pack");
-  EXPECT_EQ(alice->count(live, storage::LoadReply::LOST), live.size());
+  EXPECT_EQ(alice->count(live, storage::LoadReply::UNREADABLE), live.size());
   EXPECT_TRUE(fails_with(alice->compact(), Errc::kIo));
   disk.set_hook({});
   expect_as_before();
