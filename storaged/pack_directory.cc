@@ -84,6 +84,7 @@ class PackDirectory final : public PackStore {
   Status settle(PackId pack) override {
     ASSIGN(const auto file, reader_of(pack));
     TRY(file->sync());
+    file->drop_cache();
     return disk_.sync_directory(directory_);
   }
 

@@ -37,7 +37,7 @@ class PackStore {
   // Fills `out` unless the pack ends first. kNotFound if there is no such pack, and kIo only if the
   // medium failed to give these bytes.
   virtual Result<size_t> read(PackId pack, uint64_t offset, MutableBytes out) = 0;
-  // Makes durable what an earlier process wrote to a pack.
+  // Afterwards, whatever can be read of an earlier process's writes to a pack is durable.
   virtual Status settle(PackId pack) = 0;
   // Durable on return. A missing pack is no error.
   virtual Status remove(PackId pack) = 0;

@@ -80,6 +80,8 @@ class SystemFile final : public File {
     sync_file_range(fd_.get(), offset, length, SYNC_FILE_RANGE_WRITE);
   }
 
+  void drop_cache() override { posix_fadvise(fd_.get(), 0, 0, POSIX_FADV_DONTNEED); }
+
   Status try_lock() override {
     if (TEMP_FAILURE_RETRY(flock(fd_.get(), LOCK_EX | LOCK_NB)) == 0) return {};
     if (errno != EWOULDBLOCK) return fail_path("lock", path_);

@@ -30,6 +30,9 @@ class File {
   virtual Status allocate(uint64_t offset, uint64_t length) = 0;
   // A hint to start writing a range out, so that the next sync is short.
   virtual void start_writeback(uint64_t offset, uint64_t length) = 0;
+  // Makes later reads of what has been synced come from the medium. What an earlier process failed
+  // to sync can otherwise still be read, though it is not durable.
+  virtual void drop_cache() = 0;
   // Takes an exclusive lock until the file is closed or the process ends, or fails with kBusy.
   virtual Status try_lock() = 0;
 };

@@ -187,6 +187,7 @@ class FaultyDisk final : public Disk {
       return change({std::max(bytes, offset + length)});
     }
     void start_writeback(uint64_t /*offset*/, uint64_t /*length*/) override {}
+    void drop_cache() override {}
     Status try_lock() override { return file_->try_lock(); }
 
    private:

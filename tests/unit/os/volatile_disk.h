@@ -121,6 +121,7 @@ class VolatileDisk final : public Disk {
       return contents_->live.size();
     }
     void start_writeback(uint64_t /*offset*/, uint64_t /*length*/) override {}
+    void drop_cache() override {}
     Status try_lock() override { return {}; }
 
    private:

@@ -68,6 +68,7 @@ class BadSectorDisk final : public Disk {
       return file_->allocate(offset, length);
     }
     void start_writeback(uint64_t /*offset*/, uint64_t /*length*/) override {}
+    void drop_cache() override {}
     Status try_lock() override { return file_->try_lock(); }
 
    private:
