@@ -51,7 +51,7 @@ Status serve(Profile profile, const MountJob& job, const std::function<void()>& 
 Status serve_in_background(Profile profile, MountJob job, int ready_pipe) {
   // Whoever reads a pipe that the caller passed down would wait for as long as the mount lives.
   constexpr int kReadyPipe = STDERR_FILENO + 1;
-  if (setsid() < 0 || chdir("/") != 0 || dup2(ready_pipe, kReadyPipe) < 0 ||
+  if (chdir("/") != 0 || dup2(ready_pipe, kReadyPipe) < 0 ||
       fcntl(kReadyPipe, F_SETFD, FD_CLOEXEC) != 0) {
     return fail_errno(errno, "cannot detach from the caller");
   }
@@ -67,6 +67,9 @@ Status serve_in_background(Profile profile, MountJob job, int ready_pipe) {
   const Descriptor log(open(job.log_file.c_str(), O_WRONLY | O_CREAT | O_APPEND | O_CLOEXEC, 0600));
   if (!log.valid()) return fail_errno(errno, "cannot open the log file " + quote(job.log_file));
   return serve(std::move(profile), job, [&] {
+    // No sooner: outside its caller's process group, it would wait at an automount point for the
+    // very mount that it is making.
+    setsid();
     dup2(nothing.get(), STDIN_FILENO);
     dup2(log.get(), STDOUT_FILENO);
     dup2(log.get(), STDERR_FILENO);
