@@ -219,6 +219,7 @@ nbdkit_plugin describe_plugin() {
       "snapshot=NAME         Serve the volumes of this snapshot, read-only.\n"
       "as=USER               With a host's profile: the user to act for.\n"
       "readonly=true         Refuse writes, and share the volume with other readers.\n"
+      "hang-up=true          On SIGTERM, disconnect the clients of a Unix socket.\n"
       "metrics-listen=HOST:PORT  Serve Prometheus metrics there.\n"
       "cache-size=SIZE       Memory for caching and write-back (256M).\n"
       "commit-interval=TIME  How long a write may stay uncommitted (1s).\n"

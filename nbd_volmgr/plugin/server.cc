@@ -7,6 +7,7 @@
 #include "common/text.h"
 #include "nbd_volmgr/people/delegate.h"
 #include "nbd_volmgr/people/own_key.h"
+#include "nbd_volmgr/plugin/hang_up.h"
 
 namespace safius {
 namespace {
@@ -47,10 +48,10 @@ Status NbdServer::configure(std::string_view key, std::string_view value) {
     acting_user_ = value;
   } else if (key == "metrics-listen") {
     if (const Status set = metrics_listen_.set(value); !set) return fail(set.error(), key);
-  } else if (key == "readonly") {
-    const Result<bool> read_only = parse_boolean(value);
-    if (!read_only) return fail(read_only.error(), key);
-    read_only_ = *read_only;
+  } else if (key == "readonly" || key == "hang-up") {
+    const Result<bool> flag = parse_boolean(value);
+    if (!flag) return fail(flag.error(), key);
+    (key == "readonly" ? read_only_ : hangs_up_) = *flag;
   } else if (Status known = Settings().set(key, value); known) {
     settings_.emplace_back(key, value);
   } else if (known.error().code == Errc::kNotFound) {
@@ -99,6 +100,7 @@ Status NbdServer::check() {
 }
 
 Status NbdServer::start() {
+  if (hangs_up_) hang_up_on_stop_signals();
   ASSIGN(exporter_, metrics::Exporter::start(metrics_listen_));
   ASSIGN(manager_, start_manager());
   exports_ = std::make_unique<Exports>(*manager_);

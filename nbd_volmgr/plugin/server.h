@@ -48,6 +48,7 @@ class NbdServer {
   std::string snapshot_;
   std::string acting_user_;
   bool read_only_ = false;
+  bool hangs_up_ = false;
   std::vector<std::pair<std::string, std::string>> settings_;
   metrics::ListenSetting metrics_listen_;
   std::unique_ptr<metrics::Exporter> exporter_;

@@ -77,8 +77,10 @@ def test_export_service_commits_and_survives_a_kill(servers: Site) -> None:
     assert "already listens" in run(*command, status=1).stderr
     handle = connect()
     handle.pwrite(b"never flushed", 7)
-    handle.shutdown()
-    assert process.stop() == 0
+    idle = connect()
+    assert process.stop() == 0, "it ends although two clients are connected"
+    with pytest.raises(nbd.Error):
+        idle.pread(13, 7)
     start_service(servers.sandbox, *command)
     assert connect().pread(13, 7) == b"never flushed"
 

@@ -58,6 +58,7 @@ Status become_export(const ExportRequest& request, const std::string& socket) {
   }
   std::string foreground = "--foreground";
   std::vector<std::string> words = request.nbdkit_arguments(socket);
+  words.emplace_back("hang-up=true");
   std::vector<char*> argv = {nbdkit.data(), foreground.data()};
   for (std::string& word : words) argv.push_back(word.data());
   argv.push_back(nullptr);

@@ -26,7 +26,7 @@ struct ExportRequest {
 };
 
 // Replaces this process with nbdkit, so it returns only an error. A socket that nobody listens on
-// is replaced.
+// is replaced. SIGTERM then disconnects the clients, and commits.
 Status become_export(const ExportRequest& request, const std::string& socket);
 
 }  // namespace safius::tools
