@@ -3,6 +3,7 @@
 import json
 from typing import Any
 
+import nbd
 import pytest
 import yaml
 
@@ -77,7 +78,10 @@ def test_all_in_one_serves_a_volume_and_a_second_fileserver(sandbox: Sandbox,
         assert f"Name:\t{server}\nUid:\t7400\t7400" in users
     assert (served / "disk.sock").stat().st_mode & 0o022 == 0  # Connecting needs write access.
     uri = f"nbd+unix:///?socket={served}/disk.sock"
-    run("qemu-io", "-f", "raw", "-c", "write -P 7 1M 1M", uri)
+    # This client neither flushes nor leaves.
+    client = nbd.NBD()
+    client.connect_uri(uri)
+    client.pwrite(b"\7" * (1 << 20), 1 << 20)
     podman.shell("one", f"echo unsynced >{MAIN}/file")
     assert podman.remove("one") == 0
 
@@ -96,6 +100,14 @@ def test_all_in_one_serves_a_volume_and_a_second_fileserver(sandbox: Sandbox,
     assert podman.shell("ada", f"cat {MAIN}/file") == "unsynced\n"
     assert podman.shell("ada", "ls /var/lib/safius/appliance/inbox") == ""
     assert json.loads(podman.shell("ada", "safius status --json"))["user"] == "ada"
+
+    podman.shell("one", "safius-admin gc")
+    assert [podman.remove(name) for name in ("ada", "one")] == [0, 0]
+    recover = "rm -r /var/lib/safius/lhashd/state; safius-appliance recover"
+    assert "The store reaches grant" in podman.run("--rm", "--volume", "one:/var/lib/safius", IMAGE,
+                                                   "bash", "-ec", recover).stdout
+    start()
+    assert podman.shell("one", f"cat {MAIN}/file") == "unsynced\n"
 
     # The key is under the passphrase, which is not on the volume.
     assert podman.remove("one") == 0
