@@ -26,10 +26,14 @@ def report(party: Site | Party, *arguments: object, status: Optional[int] = 0) -
 
 def data_blocks(site: Site, size: int = RECORD_BYTES) -> list[StoredBlock]:
     """The blocks of that size, in the order stored."""
+    return blocks_in(site.packs(), size)
+
+
+def blocks_in(packs: list[Path], size: int = RECORD_BYTES) -> list[StoredBlock]:
     header = re.compile(re.escape(BLOCK_HEADER + struct.pack(">I", size)) + rb"(.{32})", re.DOTALL)
     digests = size // 4096 * 32
     return [StoredBlock(found[1].hex(), pack, found.end() + 8 + digests)
-            for pack in site.packs() for found in header.finditer(pack.read_bytes())]
+            for pack in packs for found in header.finditer(pack.read_bytes())]
 
 
 def flip(pack: Path, offset: int) -> None:

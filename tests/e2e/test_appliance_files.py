@@ -6,12 +6,12 @@ import re
 import tarfile
 from pathlib import Path
 from subprocess import CompletedProcess
-from urllib.parse import urlsplit
+from typing import Any
 
 import pytest
 
 from harness import SOURCE, Sandbox, run
-from harness.images import as_windows_saves, built_image
+from harness.images import as_windows_saves, assert_no_trace_of_this_machine, built_image
 
 MIB = 1 << 20
 CHECKED = """address = store.example
@@ -31,8 +31,8 @@ def unpack_container(sandbox: Sandbox) -> Path:
             assert file
             return file.read()
 
-        def path_of(descriptor: dict[str, str]) -> str:
-            path = "blobs/" + descriptor["digest"].replace(":", "/")
+        def path_of(descriptor: dict[str, Any]) -> str:
+            path: str = "blobs/" + descriptor["digest"].replace(":", "/")
             data = read(path)
             assert (hashlib.sha256(data).hexdigest(), len(data)) == (path[-64:], descriptor["size"])
             return path
@@ -59,16 +59,6 @@ def unpack_vm(sandbox: Sandbox) -> Path:
     return root
 
 
-def traces_of_this_machine() -> set[str]:
-    """Its package mirrors and proxies, and where the image was built."""
-    said = run("apt-get", "indextargets", "--no-release-info", "--format", "$(REPO_URI)").stdout
-    said += run("apt-config", "dump", "Acquire::http", "Acquire::https").stdout
-    hosts = {urlsplit(uri).hostname or "" for uri in re.findall(r"https?://[^\s\"]+", said)}
-    # Debian's own files name its public hosts, and any program may name the loopback address.
-    return {f"{built_image('vm').parent}/", *(
-        host for host in hosts if not re.fullmatch(r"(.*\.)?debian\.org|localhost|127\..*|", host))}
-
-
 @pytest.mark.parametrize("target, limit_mib", [("container", 100), ("vm", 400)])
 def test_image_is_small_and_holds_nothing_private(sandbox: Sandbox, target: str,
                                                   limit_mib: int) -> None:
@@ -89,8 +79,7 @@ def test_image_is_small_and_holds_nothing_private(sandbox: Sandbox, target: str,
     assert resolver.is_symlink() or not resolver.exists()
     assert run("grep", "-rlE", "^-----BEGIN .*PRIVATE KEY", root / "etc", root / "var",
                root / "root", status=1).stdout == ""
-    run("grep", "-rlF", "--devices=skip", *(f"-e{trace}" for trace in traces_of_this_machine()),
-        root, status=1)
+    assert_no_trace_of_this_machine(root)
 
 
 def check(sandbox: Sandbox, settings: bytes, status: int = 0) -> "CompletedProcess[str]":

@@ -7,6 +7,7 @@ from collections.abc import Callable
 
 from prometheus_client.parser import text_string_to_metric_families
 
+from accounts import data_blocks, flip
 from harness import BUILT, SOURCE, Site, pattern, run, wait_until, write_synced
 
 ANY_PORT = "127.0.0.1:0"
@@ -93,6 +94,12 @@ def test_metrics_follow_the_work(servers: Site) -> None:
         servers.admin(work)
         assert lhashd.value(f"last_{work}_timestamp_seconds") > 0
     assert lhashd.value("evidence_bytes") < evidence
+
+    write_synced(mount.path / "victim", pattern("victim", SIZE))
+    block = data_blocks(servers)[-1]
+    flip(block.pack, block.offset)
+    servers.admin("audit", status=3)
+    assert lhashd.value("open_verdicts") == lhashd.value("open_findings") == 1
 
     guide = (SOURCE / "docs" / "operations.md").read_text()
     rows = re.findall(r"^\| (`safius_.*?) \| (.*?) \|", guide, re.M)

@@ -7,8 +7,10 @@ import shutil
 import nbd
 import pytest
 
-from harness import SOURCE, Sandbox, assert_same_tree, is_mounted, pattern, run
+from accounts import RECORD_BYTES, blocks_in, flip
+from harness import SOURCE, Sandbox, assert_same_tree, is_mounted, pattern, run, write_synced
 from harness.clean_root import CleanRoot, Units, built
+from harness.images import assert_no_trace_of_this_machine
 
 GUIDE = (SOURCE / "docs" / "operations.md").read_text()
 UNITS = ["safius-storaged", "safius-lhashd", "safius-mount@a", "safius-export@a", "safius-attach@a"]
@@ -30,7 +32,8 @@ def follow_guide(root: CleanRoot, units: Units, heading: str) -> str:
         if line.startswith("systemctl "):
             units.systemctl(line)
         else:
-            output += root.sh(exports + line).stdout
+            status = int(line.partition("# exits with ")[2] or 0)
+            output += root.sh(exports + line, status).stdout
     return output
 
 
@@ -39,6 +42,13 @@ def test_lintian_and_the_checksum_accept_it() -> None:
     run("lintian", "--allow-root", "--fail-on", "error,warning", package)
     listed = (package.parent / "SHA256SUMS").read_text()
     assert run("sha256sum", package.name, cwd=package.parent).stdout in listed
+
+
+def test_it_holds_no_trace_of_this_machine(sandbox: Sandbox) -> None:
+    files = sandbox.directory("files")
+    run("dpkg-deb", "--raw-extract", built("safius_*.deb"), files)
+    run("gunzip", *(path for path in files.rglob("*.gz") if not path.is_symlink()))
+    assert_no_trace_of_this_machine(files)
 
 
 def test_units_are_valid_and_confined(root: CleanRoot) -> None:
@@ -95,6 +105,20 @@ def test_the_operators_guide(root: CleanRoot) -> None:
         assert " error: " not in log.read_text()
     root.sh("setpriv --reuid=safius --regid=safius --clear-groups ls /var/lib/safius/profiles",
             status=2)
+
+    write_synced(mount / "victim", pattern("victim", 4 * RECORD_BYTES))
+    block = blocks_in(sorted((root / "var/lib/safius/storaged").rglob("*.pack")))[-1]
+    flip(block.pack, block.offset)
+    output = follow_guide(root, units, "A dispute")
+    assert re.search(r": bytes \d+-\d+", output) and block.address in output
+    (mount / "victim").unlink()
+
+    root.sh("safius-admin gc -p /var/lib/safius/profiles/default")
+    for unit in ("*@*", "lhashd"):
+        units.systemctl(f"systemctl stop safius-{unit}")
+    shutil.rmtree(root / "var/lib/safius/lhashd/state")
+    assert "The store reaches grant" in follow_guide(root, units, "A lost lhashd")
+    assert_same_tree(SOURCE / "docs", mount / "docs")
 
     for unit in ("*@*", "lhashd", "storaged"):
         units.systemctl(f"systemctl stop safius-{unit}")
