@@ -16,5 +16,5 @@ $(BASES)/depends: $(DEB)
 
 $(BASES)/container.tar $(BASES)/vm.tar: $(BASES)/%.tar: $(BASES)/depends \
     $(SOURCE)/images/%/packages $(call files_in,appliance/make-base appliance/dpkg.cfg)
-	$(SOURCE)/tools/install-packages $*
+	$(INSTALL_PACKAGES) $*
 	$(AS_ROOT) $(SOURCE)/images/appliance/make-base $@ $< $(SOURCE)/images/$*

@@ -5,6 +5,6 @@ container: $(CONTAINER)
 
 $(CONTAINER): $(BASES)/container.tar $(DEB) \
     $(call files_in,appliance/root appliance/root.bash container/build container/root)
-	$(SOURCE)/tools/install-packages container
+	$(INSTALL_PACKAGES) container
 	$(AS_ROOT) $(SOURCE)/images/container/build $< $(DEB) $@
 	$(checksums)

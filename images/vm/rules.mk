@@ -11,6 +11,6 @@ endif
 $(BASES)/vm.tar: $(call files_in,vm/base)
 
 $(VM): $(BASES)/vm.tar $(DEB) $(call files_in,appliance/root appliance/root.bash vm/build vm/root)
-	$(SOURCE)/tools/install-packages vm
+	$(INSTALL_PACKAGES) vm
 	$(AS_ROOT) $(SOURCE)/images/vm/build $< $(DEB) $@
 	$(checksums)

@@ -17,10 +17,19 @@ SANDBOX = pytest.StashKey[Sandbox]()
 signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
+def timeout_of(item: pytest.Item) -> float:
+    marker = item.get_closest_marker("timeout")
+    return float(marker.args[0] if marker else item.config.getini("timeout"))
+
+
+def pytest_collection_modifyitems(items: list[pytest.Item]) -> None:
+    """Starts the long tests first, so that none is left running alone at the end."""
+    items.sort(key=timeout_of, reverse=True)
+
+
 @pytest.fixture(autouse=True)
 def sandbox(request: pytest.FixtureRequest) -> Iterator[Sandbox]:
-    marker = request.node.get_closest_marker("timeout")
-    box = Sandbox(float(marker.args[0] if marker else request.config.getini("timeout")))
+    box = Sandbox(timeout_of(request.node))
     request.node.stash[SANDBOX] = box
     yield box
     problems = box.close()

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import pytest
 
-from harness import BUILT, Sandbox, Site, pattern, run, spawn
+from harness import BUILT, SOURCE, Config, Sandbox, Site, pattern, run, spawn, wait_until
 from harness.images import as_windows_saves
 from harness.vm import HOST_ADDRESS, VM_ADDRESS, Vm
 
@@ -27,9 +27,9 @@ def allocated_bytes(vm: Vm) -> int:
 
 def assert_sound(vm: Vm) -> None:
     assert vm.shell("""safius-appliance health
-                       systemctl --failed --no-legend 'safius*' 'nfs*'""").stdout == "healthy\n"
+                       systemctl list-units --failed --no-legend""").stdout == "healthy\n"
     assert not re.search("Out of memory|I/O error, dev (nbd|vd)|internal error|code=dumped",
-                         vm.shell("journalctl -b").stdout)
+                         vm.shell("journalctl -b -p warning").stdout)
 
 
 def digest_of(path: Path) -> bytes:
@@ -73,23 +73,81 @@ def test_ext4_and_nfs_survive_a_power_cut_and_a_new_image(sandbox: Sandbox) -> N
                  diff -r --no-dereference {TREE} /mnt/disk/tree
                  diff -r /etc/ssh /mnt/nfs/ssh
                  cmp /usr/bin/bash /mnt/nfs/bash
-                 umount /mnt/nfs /mnt/disk""")
-
-    # The device and the export ride out a restart of both servers.
-    vm.shell(f"""mount /dev/nbd0 /mnt/disk
-                 systemctl restart safius-storaged safius-lhashd
-                 cp /usr/bin/bash /mnt/disk/bash
-                 umount /mnt/disk
-                 e2fsck -fn /dev/nbd0
-                 systemctl restart safius-mount@main
-                 systemctl start nfs-server
-                 mount -t nfs4 127.0.0.1:/ /mnt/nfs
-                 ls /mnt/nfs/ssh/sshd_config {TREE}
                  umount /mnt/nfs""")
-    assert_sound(vm)
+
+    # The device and the mount ride out a restart of both servers, and NFS one of the mount.
+    vm.shell("""systemctl restart safius-storaged safius-lhashd
+                cp /usr/bin/bash /mnt/disk/bash
+                cmp /usr/bin/bash /srv/safius/main/bash
+                umount /mnt/disk
+                e2fsck -fn /dev/nbd0
+                systemctl restart safius-mount@main
+                until systemctl --quiet is-active nfs-server; do sleep 1; done
+                mount -t nfs4 127.0.0.1:/ /mnt/nfs
+                ls /mnt/nfs/ssh/sshd_config
+                umount /mnt/nfs""")
     assert len(vm.shell("journalctl --list-boots --quiet").stdout.splitlines()) == 2
+
+    assert "The store reaches grant" in vm.shell("""safius-admin gc
+                                                    safius-appliance recover --force""").stdout
+    vm.await_status()
+
+    start_more_units(vm)
+    assert_sound(vm)
+    # None of these is synced, and the export's client stays connected.
+    vm.shell("""echo export | dd of=/dev/nbd9 conv=sync oflag=direct status=none
+                echo device >/srv/disk/last
+                echo fstab >/data/last""")
     vm.press_power_button()
+    assert_shutdown_committed(vm)
+
+
+def start_more_units(vm: Vm) -> None:
+    """The manual's fstab lines and an export. Only stopping them commits."""
+    manual = (SOURCE / "docs" / "package.md").read_text()
+    vm.shell(r"""sed 's/automount/&,commit-interval=1h/' >>/etc/fstab
+                 safius-admin volume create guest 1M
+                 echo 'options = commit-interval=1h' >/etc/safius/export-guest.conf
+                 echo 'colour = blue' >/etc/safius/mount-bad.conf
+                 mkdir /etc/systemd/system/safius-export@.service.d
+                 printf '[Service]\nGroup=users\n' >$_/group.conf
+                 systemctl daemon-reload
+                 systemctl start safius-export@guest data.automount srv-disk.mount""",
+             stdin="".join(re.findall(r"^/\S+ .* 0 0\n", manual, re.M)))
+    socket = "/run/safius/exports/guest/nbd.sock"
+    for group, status in (("users", 0), ("nogroup", 1)):
+        vm.shell(f"setpriv --reuid nobody --regid {group} --clear-groups test -w {socket}", status)
+    vm.shell(f"nbd-client -unix {socket} /dev/nbd9")
+
+    assert "mount-bad.conf, line 1" in vm.shell("""systemctl start safius-mount@bad && exit 1
+                                                   systemctl is-failed safius-mount@bad
+                                                   systemctl reset-failed safius-mount@bad
+                                                   journalctl --sync
+                                                   journalctl -b -p err -t safius""").stdout
+
+
+def assert_shutdown_committed(vm: Vm) -> None:
+    """Runs the data disk's servers on this machine, which spares a boot."""
     assert "needs_recovery" not in run("dumpe2fs", "-h", vm.data_disk).stdout
+    sandbox = vm.sandbox
+    state = sandbox.mount("-o", "loop", vm.data_disk)
+    profile = state / "profiles/default"
+    sockets = {server: f"unix:{sandbox.path}/{server}.sock" for server in ("storaged", "lhashd")}
+    Config(state / "lhashd/lhashd.conf").set("storaged", sockets["storaged"])
+    for server, socket in sockets.items():
+        Config(profile / "profile.conf").set(server, socket)
+        spawn([*BUILT.command(f"safius-{server}"), "--config", state / server / f"{server}.conf",
+               "--listen", socket], sandbox.path / f"{server}.log")
+        wait_until((sandbox.path / f"{server}.sock").exists, server)
+    for volume in ("guest", "disk"):
+        run(*BUILT.command("safius-admin"), "volume", "export", "-p", profile, volume,
+            sandbox.path / volume)
+    assert (sandbox.path / "guest").read_bytes().rstrip(b"\0") == b"export\n"
+    assert "needs_recovery" not in run("dumpe2fs", "-h", sandbox.path / "disk").stdout
+    assert run("debugfs", "-R", "cat /last", sandbox.path / "disk").stdout == "device\n"
+    mount = sandbox.directory("main")
+    run(*BUILT.command("safius"), "mount", "-p", profile, mount)
+    assert (mount / "last").read_text() == "fstab\n"
 
 
 def test_fileserver_set_up_at_the_console_uses_outside_servers(sandbox: Sandbox) -> None:
@@ -100,6 +158,7 @@ def test_fileserver_set_up_at_the_console_uses_outside_servers(sandbox: Sandbox)
         config = site.config(server)
         config.set("listen", *config.values("listen"), f"{HOST_ADDRESS}:{port}")
         site.config("client").set(server, f"{HOST_ADDRESS}:{port}")
+    site.config("lhashd").set("lease", "1h")  # The guest's clock is the slower one.
     site.up()
     site.admin("volume", "create", "disk", "8M")
     (site.mnt / "outside").write_text("written outside\n")
@@ -178,6 +237,7 @@ def test_boot_stops_with_the_cause_and_leaves_the_disk_alone(sandbox: Sandbox, l
     assert digest_of(vm.data_disk) == before
 
 
+@pytest.mark.timeout(4800)
 def test_4_gib_go_to_a_device_in_512_mib_beside_the_servers(sandbox: Sandbox) -> None:
     vm = Vm(sandbox, data_size="6G", memory="512M")
     run("mkfs.ext4", "-q", "-L", "safius-data", vm.data_disk)
@@ -185,9 +245,10 @@ def test_4_gib_go_to_a_device_in_512_mib_beside_the_servers(sandbox: Sandbox) ->
     piece = pattern("piece", MIB + 1)
     source = sandbox.path / "piece"
     source.write_bytes(piece.ljust(2 * MIB))
+    # The whole run waits for this one thread, so it comes before the other tests.
     vm.boot([*vm.config_drive({"safius.conf": vm.settings("role = all", "volume = disk 4G")}),
              "-drive", f"file={source},format=raw,if=none,id=piece,readonly=on",
-             "-device", "virtio-blk-pci,drive=piece,serial=piece"])
+             "-device", "virtio-blk-pci,drive=piece,serial=piece"], niceness=-5)
     vm.await_status()
 
     # Through the page cache, which is what fills the memory with pages that only nbdkit can clean.

@@ -11,6 +11,7 @@ from .waiting import wait_until
 
 IMAGE = f"localhost/safius:{VERSION}"
 CONTAINER_PATIENCE_SECONDS = 400.0
+POLL_SECONDS = 2.0  # podman is costly to run.
 
 
 class Podman:
@@ -54,7 +55,7 @@ class Podman:
             assert running or text in logs, logs
             return text in logs
 
-        wait_until(found, f"{name} to log {text!r}", CONTAINER_PATIENCE_SECONDS)
+        wait_until(found, f"{name} to log {text!r}", CONTAINER_PATIENCE_SECONDS, POLL_SECONDS)
 
     def await_healthy(self, *names: str) -> None:
         """By the image's own health check."""
@@ -63,7 +64,8 @@ class Podman:
             return self("healthcheck", "run", name, status=None).returncode == 0
 
         for name in names:
-            wait_until(lambda: healthy(name), f"{name} to be healthy", CONTAINER_PATIENCE_SECONDS)
+            wait_until(lambda: healthy(name), f"{name} to be healthy", CONTAINER_PATIENCE_SECONDS,
+                       POLL_SECONDS)
 
     def remove(self, name: str) -> int:
         """Stops the container in good order, and returns its exit status."""

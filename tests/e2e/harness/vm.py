@@ -17,13 +17,16 @@ VM_ADDRESS = "192.0.2.2"
 VM_MAC = "52:54:00:00:00:02"
 # For anything that an emulated machine does while three other tests share two cores.
 VM_PATIENCE_SECONDS = 1200.0
-# The older chipset's ACPI code is slow enough to time out on a busy host. On an Intel CPU the
-# kernel would switch page tables at every system call. With random addresses, QEMU would translate
-# each library anew for every process.
+# The older chipset's ACPI code is slow. On an Intel CPU the kernel would switch page tables at
+# every system call. With random addresses, QEMU would translate each library anew for every
+# process.
 CHEAP_EMULATION = (
     "-machine", "q35", "-accel", "tcg",
     "-cpu", "qemu64,+aes,+pclmulqdq,+popcnt,+ssse3,+sse4.1,+sse4.2",
     "-smbios", "type=11,value=io.systemd.credential:sysctl.extra=kernel.randomize_va_space=0")
+# While the guest works, its clock counts instructions. A busy host then slows the clock with the
+# work, and cannot make anything time out: not in the kernel, udev, systemd or SAFIUS.
+OWN_CLOCK = ("-icount", "shift=1,sleep=on")
 STOPPED = "safius-appliance: "
 
 
@@ -63,15 +66,16 @@ class Vm:
         run("mcopy", "-i", drive, *directory.iterdir(), "::")
         return ["-drive", f"file={drive},format=raw,if=virtio"]
 
-    def boot(self, arguments: Sequence[str] = ()) -> None:
+    def boot(self, arguments: Sequence[str] = (), niceness: int = 0) -> None:
         self.network.ip("neighbour", "flush", "dev", "tap0", "nud", "all")
         self._boots += 1
         self._console = self.path / f"console{self._boots}.log"
         self._console.touch()
         self._read_up_to = 0
         self.qemu = spawn([
-            *self.network.prefix, "qemu-system-x86_64", "-nodefaults", "-display", "none",
-            "-vga", "std", *CHEAP_EMULATION, "-m", self.memory, "-no-reboot",
+            *self.network.prefix, "nice", "-n", niceness,
+            "qemu-system-x86_64", "-nodefaults", "-display", "none",
+            "-vga", "std", *CHEAP_EMULATION, *OWN_CLOCK, "-m", self.memory, "-no-reboot",
             "-drive", f"file={built_image('vm')},format=qcow2,if=none,id=system,readonly=on",
             "-device", "virtio-blk-pci,drive=system,bootindex=0",
             "-drive", f"file={self.data_disk},format=raw,if=none,id=data,discard=unmap",

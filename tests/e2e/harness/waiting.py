@@ -13,15 +13,14 @@ PATIENCE_SECONDS = 180.0
 
 
 def wait_until(condition: Callable[[], Optional[T]], what: str,
-               timeout: float = PATIENCE_SECONDS) -> T:
+               timeout: float = PATIENCE_SECONDS, pause: float = 0.01) -> T:
     """Returns the first true value of `condition`. `what` completes "waiting for"."""
     deadline = time.monotonic() + timeout
-    pause = 0.01
     while not (value := condition()):
         if time.monotonic() > deadline:
             raise AssertionError(f"gave up after {timeout:g} s of waiting for {what}")
         time.sleep(pause)
-        pause = min(pause * 1.5, 0.25)
+        pause = max(pause, min(pause * 1.5, 0.25))
     return value
 
 
