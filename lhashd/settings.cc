@@ -19,7 +19,7 @@ void ServerSettings::bind(Options& options) {
     return time == Duration() ? Status() : check_recall_timeout(time);
   };
   options.custom("recall-timeout", checked_setting(&recall_timeout, parse_duration, check_recall),
-                   "how long a fileserver may keep a lock that others wait for; 0 for 4 leases");
+                 "how long a fileserver may keep a lock that others wait for; 0 for 4 leases");
   options.duration("prune-interval", &prune_interval, "the pause between prunes; 0 for none");
   options.duration("checkpoint-interval", &checkpoint_interval,
                    "the pause between checkpoints; 0 for none");
