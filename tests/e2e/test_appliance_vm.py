@@ -160,7 +160,8 @@ def test_fileserver_set_up_at_the_console_uses_outside_servers(sandbox: Sandbox)
         site.config("client").set(server, f"{HOST_ADDRESS}:{port}")
     site.config("lhashd").set("lease", "1h")  # The guest's clock is the slower one.
     site.up()
-    site.admin("volume", "create", "disk", "8M")
+    for volume in ("disk", "spare"):
+        site.admin("volume", "create", volume, "8M")
     (site.mnt / "outside").write_text("written outside\n")
     invite = site.safius("fileserver", "invite", "-p", site.profile, "guest").stdout
 
@@ -184,6 +185,12 @@ def test_fileserver_set_up_at_the_console_uses_outside_servers(sandbox: Sandbox)
     vm.answer("# ", "cat /srv/safius/main/outside")
     vm.expect("written outside")
     assert "sesame" not in vm.console()
+    assert vm.shell("""safius attach --as admin spare
+                       ss -Hx src /run/safius/attached/nbd1.sock | wc -l
+                       blkdiscard /dev/nbd1
+                       echo attached by hand >/dev/nbd1
+                       safius detach /dev/nbd1
+                       ls /run/safius/volumes""").stdout.split() == ["/dev/nbd1", "4", "disk"]
     assert_sound(vm)
 
     # Nothing is synced, so only the order in which the units stop can commit these.
@@ -191,8 +198,9 @@ def test_fileserver_set_up_at_the_console_uses_outside_servers(sandbox: Sandbox)
                 echo on the volume >/dev/nbd0""")
     vm.press_power_button()
     assert (site.mnt / "inside").read_text() == "written inside\n"
-    site.admin("volume", "export", "disk", sandbox.path / "disk")
-    assert (sandbox.path / "disk").read_bytes().rstrip(b"\0") == b"on the volume\n"
+    for volume, text in (("disk", b"on the volume\n"), ("spare", b"attached by hand\n")):
+        site.admin("volume", "export", volume, sandbox.path / volume)
+        assert (sandbox.path / volume).read_bytes().rstrip(b"\0") == text
     site.assert_no_alarm()
 
 
