@@ -176,7 +176,7 @@ Status StoreStream::reconnect() {
     call.set_wanted_bytes(budget_bytes_);
     storage::SpaceReply reply;
     TRY(connection_->call(storage::SPACE, call, reply, env_.clock.now() + kReplyTimeout));
-    allowance_bytes_ = std::min(reply.allowance_bytes(), budget_bytes_);
+    accept_allowance(reply.allowance_bytes());
   }
   {
     const std::lock_guard lock(mutex_);
@@ -298,8 +298,14 @@ Status StoreStream::send_batch(const Signed& request) {
     return fail(is_late ? Errc::kUnavailable : granted.error().code, "storaged: {}",
                 granted.error().message);
   }
-  if (call.wanted_bytes() > 0) allowance_bytes_ = std::min(reply.allowance_bytes(), budget_bytes_);
+  if (call.wanted_bytes() > 0) accept_allowance(reply.allowance_bytes());
   return accept_grant(request, reply.grant());
+}
+
+void StoreStream::accept_allowance(uint64_t bytes) {
+  const std::lock_guard lock(mutex_);
+  allowance_bytes_ = std::min(bytes, budget_bytes_);
+  ++renewals_;
 }
 
 // Does nothing unless lhashd bears storaged's refusal out.
@@ -423,6 +429,7 @@ Result<uint64_t> StoreStream::renew_allowance(bool reclaim) {
     Lock lock(mutex_);
     TRY(await(lock, [&] { return is_open_ && !connection_->broken(); }));
     const PendingCall pending = PendingCall::start(env_.clock, *connection_, storage::SPACE, call);
+    const uint64_t renewals = renewals_;
     lock.unlock();
     const Result<Frame> frame = pending.await();
     if (!frame && frame.error().code == Errc::kUnavailable) continue;
@@ -437,6 +444,12 @@ Result<uint64_t> StoreStream::renew_allowance(bool reclaim) {
         !reply.is_limited_by_quota()) {
       TRY(release_held());
       continue;
+    }
+    lock.lock();
+    // An allowance includes the blocks that await their grant, so a grant outdates it.
+    if (renewals_ != renewals) {
+      if (reclaim) continue;
+      return allowance_bytes_.load();
     }
     is_limited_by_quota_ = reply.is_limited_by_quota();
     return allowance_bytes_ = std::min(reply.allowance_bytes(), budget_bytes_);

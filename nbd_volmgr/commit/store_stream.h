@@ -97,6 +97,7 @@ class StoreStream final : public BlockSink {
   Status sign_batch();
   Status send_batch(const Signed& request);
   Status accept_grant(const Signed& request, std::string_view grant);
+  void accept_allowance(uint64_t bytes);
   Status forfeit_lost_filegroups(const Signed& request);
   Error explain(const Error& error) const;
   void send_blocks(const std::shared_ptr<const BlockGroup>& group);
@@ -136,6 +137,7 @@ class StoreStream final : public BlockSink {
   size_t free_waiters_ = 0;
   bool is_releasing_ = false;
   Instant due_ = kNever;
+  uint64_t renewals_ = 0;  // of the allowance, by the stream's thread
   uint64_t forfeits_ = 0;
   uint64_t failures_ = 0;
   Error failure_{};

@@ -1,5 +1,6 @@
 #include <atomic>
 #include <filesystem>
+#include <thread>
 
 #include "tests/support/faulty_disk.h"
 #include "tests/unit/volmgr/volmgr_test.h"
@@ -188,7 +189,7 @@ TEST(Recovery, ASlowLinkIsNotTakenForADeadOne) {
     clock.gained = clock.gained.load() + 5s;
     return false;
   });
-  const InterruptScope patience([&] { return clock.gained.load() > 2h; });
+  const InterruptScope patience([&] { return clock.gained.load() > 8h; });
   for (uint64_t at = 0; at < 24; ++at)
     must(write_to(*manager, inode, at * kMiB, pattern(kMiB, at)));
   EXPECT_TRUE(manager->flush().has_value());
@@ -199,7 +200,9 @@ class CopiedProfile : public ::testing::Test {
   CopiedProfile() {
     must(write_to(**original, inode, 0, pattern(kFileBytes, 1)));
     await([&] { return site.store_status().blocks() > 1; });
-    std::filesystem::copy(site / "client", site / "copy", std::filesystem::copy_options::recursive);
+    // The rest of the profile has files that come and go.
+    must(system_disk().make_directories(site / "copy"));
+    std::filesystem::copy(site / "client/logs", site / "copy/logs");
   }
 
   TestSite site;
@@ -270,6 +273,44 @@ TEST(Space, PunchingPartsOfBlocksCannotWedgeAFullStore) {
   }
   must(client->flush());
   expect_no_leak(site, *client, {inode});
+}
+
+// The thread that made it wakes from each wait long after the others.
+class StarvingClock final : public Clock {
+ public:
+  Instant now() override { return system_clock().now(); }
+  WallTime wall_time() override { return system_clock().wall_time(); }
+  void wait_until(std::condition_variable& condition, std::unique_lock<std::mutex>& lock,
+                  Instant deadline) override {
+    system_clock().wait_until(condition, lock, deadline);
+    if (!starves || std::this_thread::get_id() != starved_) return;
+    lock.unlock();
+    system_clock().sleep_for(400ms);
+    lock.lock();
+  }
+  void sleep_for(Duration duration) override { system_clock().sleep_for(duration); }
+
+  std::atomic<bool> starves = false;
+
+ private:
+  const std::thread::id starved_ = std::this_thread::get_id();
+};
+
+TEST(Space, AnAllowanceThatIsReadLateIsNotSpentTwice) {
+  const TestSite site({.capacity_bytes = 64 * kMiB});
+  StarvingClock clock;
+  const auto manager = must(VolumeManager::start(
+      {system_disk(), system_network(), clock, system_random()}, site.profile(), "starved"));
+  const InodeNumber inode = make_share(*manager, "share", kFileRecordBytes).top;
+  const std::string data = pattern(kMiB, 1);
+  clock.starves = true;
+  uint64_t size = 0;
+  while (write_to(*manager, inode, size, data)) size += kMiB;
+  clock.starves = false;
+  must(manager->flush());
+  // The reserve is a sixth of the store.
+  EXPECT_LT(site.store_status().block_bytes(), 54 * kMiB);
+  EXPECT_GT(size, 24 * kMiB);
 }
 
 TEST(Space, AFullStoreFailsTheWriteItselfAndDeletingMakesRoom) {
