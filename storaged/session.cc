@@ -253,6 +253,9 @@ class Session final : public ServerSession {
 
   Status space(const storage::SpaceCall& call, const Frame& frame, Turn& turn) {
     ASSIGN(const auto binding, stream());
+    // Blocks that are dropped from now on may be too late for this compaction. A caller that hears
+    // of them asks again before it gives up.
+    const uint64_t held_bytes = store_.keeper.summary().held.bytes;
     ASSIGN(auto allowance, store_.streams.renew_allowance(*binding, call.wanted_bytes()));
     if (call.reclaim() && allowance.bytes < call.wanted_bytes() && !allowance.is_limited_by_quota) {
       turn.release();
@@ -263,7 +266,7 @@ class Session final : public ServerSession {
     storage::SpaceReply reply;
     reply.set_allowance_bytes(allowance.bytes);
     reply.set_is_limited_by_quota(allowance.is_limited_by_quota);
-    reply.set_held_bytes(store_.keeper.summary().held.bytes);
+    reply.set_held_bytes(std::max(held_bytes, store_.keeper.summary().held.bytes));
     return answer(frame, reply);
   }
 

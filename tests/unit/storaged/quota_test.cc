@@ -102,6 +102,27 @@ TEST_F(Quota, HeldBlocksCountAgainstNobody) {
   EXPECT_EQ(ask(*alice, kMiB).held_bytes(), kMiB);
 }
 
+TEST_F(SealingTest, SpaceNamesHeldBlocksThatWereDroppedTooLateForItsCompaction) {
+  const Blocks held = make_blocks(1, 5000);
+  const Blocks dead = make_blocks(4, 5000);
+  must(alice->put(held));
+  must(notary.order({.holds = Holds{1, 1, {1}}}));
+  must(alice->put(dead));
+  for (const Blocks& blocks : {held, dead}) must(alice->request(frees(blocks)));
+
+  Gate copy(disk, FaultyDisk::Action::kRead);
+  storage::SpaceCall call;
+  call.set_wanted_bytes(UINT64_MAX);
+  call.set_reclaim(true);
+  auto reply = alice->start(storage::SPACE, call);
+  copy.wait_for_arrival();
+  must(notary.order(
+      {.holds = Holds{1, 1, {}}, .adjustments = {{AdjustmentKind::kDrop, held[0].address}}}));
+  copy.open();
+  EXPECT_EQ(must(Client::finish<storage::SpaceReply>(std::move(reply))).held_bytes(), 5000U);
+  EXPECT_EQ(alice->status().held_bytes(), 0U);
+}
+
 TEST_F(SealingTest, AFullStoreStillTakesACheckpointAndOrders) {
   change_rules({RuleEdit::add_signer(notary.keys.lhashd, kLhashdUser, 0),
                 RuleEdit::set_access(kCheckpointFilegroup, kLhashdUser, Access::kOwn)});
