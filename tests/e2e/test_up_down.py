@@ -104,6 +104,7 @@ def test_up_gives_the_servers_own_reason(servers: Site) -> None:
     error = servers.safius("up", servers.path, status=1).stderr
     assert "storaged did not start" in error and "storaged.conf, line" in error
     assert "'plenty' is not a size" in error
+    assert servers.running("lhashd")
     servers.down()
     assert not servers.running("lhashd")
 

@@ -17,6 +17,14 @@ constexpr Duration kTimeToLearnRules = std::chrono::seconds(20);
 class Server {
  public:
   Server(const SiteLayout& site, std::string_view name) : site_(site), name_(name) {}
+  Server(const Server&) = delete;
+
+  // After a failure, `down` could otherwise miss a server that has yet to take its pid file.
+  ~Server() {
+    for (Poller poller(kAnswerTimeout); child_ && child_->check_running();) {
+      if (is_running(site_.pid_file(name_)).value_or(true) || !poller.pause()) return;
+    }
+  }
 
   // Call until it answers: a process that was just killed may keep its lock for a moment.
   Status keep_running() {
