@@ -103,14 +103,14 @@ void RecallWatch::count(Sitting& sitting, LockMode mode, bool is_queued, Duratio
 }
 
 void RecallWatch::cut_off(Mount& mount, InodeNumber inode, bool is_excusable) {
-  mount.cut_off = true;
-  disconnect(core_, mount);
   core_.incidents.record(
       mount.row.key, is_excusable ? Gravity::kMinor : Gravity::kGrave,
       fmt::format("mount {} was cut off: it kept the recalled lock on inode {:#x} past "
                   "recall-timeout while it {}",
                   raw(mount.id), raw(inode),
                   is_excusable ? "waited for other locks" : "renewed its lease"));
+  mount.cut_off = true;
+  disconnect(core_, mount);
 }
 
 }  // namespace safius::lhashd

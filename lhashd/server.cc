@@ -23,7 +23,7 @@ namespace safius::lhashd {
 namespace {
 
 constexpr Duration kReopenPause = std::chrono::milliseconds(500);
-constexpr Duration kLastCheckpointPatience = std::chrono::seconds(10);
+constexpr Duration kLastCheckpointPatience = std::chrono::seconds(45);
 constexpr size_t kMaxParallelCalls = 16;
 
 Failure no_state(const Config& config) {

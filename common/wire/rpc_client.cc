@@ -14,7 +14,7 @@ namespace safius {
 namespace {
 
 // How long the reader may go on after a write has failed: a server that hung up may have said why.
-constexpr Duration kLastWordsWait = std::chrono::seconds(1);
+constexpr Duration kLastWordsWait = std::chrono::seconds(10);
 
 struct Outgoing {
   FrameKind kind;
