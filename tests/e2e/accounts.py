@@ -9,6 +9,7 @@ from typing import Any, NamedTuple, Optional
 
 from harness import BUILT, Site, run
 from harness.people import Party, saved
+from harness.trees import contents_of
 
 RECORD_BYTES = 128 << 10
 BLOCK_HEADER = b"\xf5SRC\x01"  # then the size, the address and an 8-byte tag
@@ -33,7 +34,7 @@ def blocks_in(packs: list[Path], size: int = RECORD_BYTES) -> list[StoredBlock]:
     header = re.compile(re.escape(BLOCK_HEADER + struct.pack(">I", size)) + rb"(.{32})", re.DOTALL)
     digests = size // 4096 * 32
     return [StoredBlock(found[1].hex(), pack, found.end() + 8 + digests)
-            for pack in packs for found in header.finditer(pack.read_bytes())]
+            for pack, held in contents_of(packs) for found in header.finditer(held)]
 
 
 def flip(pack: Path, offset: int) -> None:

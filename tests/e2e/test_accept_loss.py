@@ -11,6 +11,7 @@ import pytest
 
 from harness import Site, pattern, run, spawn, sync_path, wait_until, write_synced
 from harness.people import add_user, saved
+from harness.trees import contents_of
 
 MIB = 1 << 20
 BACKED_UP = {"same": pattern("same", MIB), "changed": pattern("changed", MIB),
@@ -53,8 +54,7 @@ def assert_proofs_are_kept(site: Site, kind: str) -> None:
 def spoil(site: Site, address: str) -> None:
     """Zeroes the start of a block's body, which follows its address and an 8-byte tag."""
     hits = 0
-    for pack in site.packs():
-        held = pack.read_bytes()
+    for pack, held in contents_of(site.packs()):
         start = held.find(bytes.fromhex(address))
         while start >= 0:
             if held[start - 9:start - 4] == b"\xf5SRC\x01":

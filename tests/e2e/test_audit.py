@@ -32,7 +32,9 @@ def judged(party: Site | Party, *arguments: object, proofs: Path, status: int = 
 
 
 def await_findings(site: Site) -> list[Any]:
-    return wait_until(lambda: list(site.status(status=None)["findings"]), "a finding")
+    """Waits for a verdict. An audit that starts before storaged does leaves a passing finding."""
+    return wait_until(lambda: [finding for finding in site.status(status=None)["findings"]
+                               if finding["kind"] != "unresponsive"], "a finding")
 
 
 def test_audit_of_a_sound_store(site: Site) -> None:

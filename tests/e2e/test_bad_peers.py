@@ -13,6 +13,7 @@ from pathlib import Path
 import pytest
 
 from harness import BUILD, Config, Site, pattern, run, wait_until, write_synced
+from harness.waiting import PATIENCE_SECONDS
 
 SERVERS = ["storaged", "lhashd"]
 MIB = 1 << 20
@@ -45,10 +46,10 @@ def connect(site: Site, server: str) -> socket.socket:
     endpoint = site.config("client").get(server)
     if not endpoint.startswith("unix:"):
         host, _, port = endpoint.rpartition(":")
-        return socket.create_connection((host, int(port)), timeout=120)
+        return socket.create_connection((host, int(port)), timeout=PATIENCE_SECONDS)
     connection = socket.socket(socket.AF_UNIX)
     connection.connect(str(site.profile / endpoint.removeprefix("unix:")))
-    connection.settimeout(120)
+    connection.settimeout(PATIENCE_SECONDS)
     return connection
 
 

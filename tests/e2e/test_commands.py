@@ -168,7 +168,7 @@ def test_mount_detaches_with_no_environment_and_logs_to_the_profile(servers: Sit
     process = process_of(pid_file)
     assert process and Path(f"/proc/{process.pid}/cwd").resolve() == Path("/")
     (log,) = (servers.profile / "logs").glob("mount-*.log")
-    assert str(directory) in log.read_text()
+    wait_until(lambda: str(directory) in log.read_text(), "the mount to log its start")
     assert "already" in servers.safius("mount", "-p", servers.profile, directory, status=1).stderr
 
     link = servers.sandbox.new_path("link")

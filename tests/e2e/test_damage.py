@@ -252,6 +252,7 @@ def test_lost_index_is_rebuilt_from_the_packs(site: Site, subject: Subject) -> N
 
 def test_running_mount_accepts_a_store_that_is_rebuilt_after_a_prune(site: Site) -> None:
     write_synced(site.mnt / "before", BYSTANDER)
+    site.finish_frees()
     # The checkpoint moves the chain on, so the mount's last grant goes under the seal.
     site.admin("gc")
     site.admin("prune")

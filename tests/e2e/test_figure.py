@@ -10,6 +10,7 @@ from typing import Optional
 from agent import Agent
 from harness import Site, sync_path, write_synced
 from harness.people import add_host, add_user, administrator
+from harness.trees import contents_of
 
 HOSTS = ["fs1", "fs2", "fs3"]
 USERS = ["a1", "a2", "b1", "b2", "c1", "c2"]
@@ -110,8 +111,7 @@ class Figure:
     def assert_no_user_key_on_hosts(self) -> None:
         files = [path for host in self.hosts.values() for path in host.profile.rglob("*")]
         assert sorted(path.name for path in files if path.suffix == ".key") == ["host.key"] * 3
-        for path in filter(Path.is_file, [*files, *self.tokens.values()]):
-            held = path.read_bytes()
+        for _, held in contents_of(filter(Path.is_file, [*files, *self.tokens.values()])):
             assert not any(secret.encode() in held or bytes.fromhex(secret) in held
                            for secret in self.secrets)
 

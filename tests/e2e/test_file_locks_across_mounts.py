@@ -64,7 +64,6 @@ def test_fcntl_locks_conflict_only_where_they_overlap(site: Site, mounts: Mounts
 @both_kinds
 @pytest.mark.parametrize("ending", ["close", "exit", "kill", "death of the mount"])
 def test_a_waiter_gets_the_lock_when_its_holder_goes(site: Site, take: Lock, ending: str) -> None:
-    site.set_lease("4s")
     mount = site.mount()
     (holder, held), (waiter, wanted) = opener(site, mount.path), opener(site, site.mnt)
     holder.call(take, held, fcntl.LOCK_EX)
@@ -90,10 +89,15 @@ def wait_once(take: str, file: int) -> str:
 
 @both_kinds
 def test_a_signal_ends_the_wait_and_leaves_no_lock(site: Site, mounts: Mounts, take: Lock) -> None:
+    def is_interrupted() -> bool:
+        waiter.process.send(HARMLESS_SIGNAL)
+        return waiter.done()
+
     (holder, held), (waiter, wanted) = (opener(site, mount) for mount in mounts)
     holder.call(take, held, fcntl.LOCK_EX)
     waiter.block_in(wait_once, take.__name__, wanted)
-    waiter.process.send(HARMLESS_SIGNAL)
+    # One signal could arrive before the call begins.
+    wait_until(is_interrupted, "the wait to end")
     assert waiter.result() == "EINTR"
     holder.call(take, held, fcntl.LOCK_UN)
     assert is_free(take, holder, held)
@@ -155,6 +159,7 @@ def test_a_holder_whose_lock_went_with_its_lease_cannot_write(site: Site, take: 
     with mount.process.paused():
         waiter.call(take, wanted, fcntl.LOCK_EX)
         waiter.call(os.pwrite, wanted, b"new holder", 0)
+        waiter.call(os.fsync, wanted)
     with fails_with(errno.EIO):
         holder.call(os.pwrite, held, b"old holder", 0)
     assert (mount.path / "file").read_bytes() == b"new holder"

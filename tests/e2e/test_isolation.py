@@ -319,23 +319,24 @@ def revoke(world: World) -> None:
 
 
 def let_expire(world: World) -> None:
-    # A loaded machine may take longer than that to deliver the shortened delegation.
-    wait_until(lambda: world.mallory.safius("fileserver", "trust", "rack", "--for", "3s",
-                                            status=None).returncode == 0, "a short delegation")
+    assert world.host
+    world.mallory.trust_briefly(world.host)
     wait_until(lambda: "has expired" in world.site.log("lhashd"), "the delegation to expire")
     # lhashd connects to deliver the new rule.
     wait_until(lambda: "closing connections" in world.site.log("storaged"), "storaged to notice")
+    world.site.status()  # storaged logs that first, and has done it before it admits another.
 
 
 @pytest.mark.parametrize("end, cause", [(revoke, "was revoked"), (let_expire, "has expired")],
                          ids=["revoked", "expired"])
 def test_using_a_delegation_that_has_ended(sandbox: Sandbox, end: Callable[[World], None],
                                            cause: str) -> None:
-    world = make_world(sandbox, through_host=True, lease="5s")
+    world = make_world(sandbox, through_host=True, lease="5s", checkpoint_interval="0")
     rogue, inode = world.rogue, world.inodes["team/file"]
     idata = rogue.lock(inode, EXCLUSIVE)
     rogue.do("store", inode, idata.filegroup)
     # Any new connection makes storaged close those of ended keys, before they can be refused.
+    # A checkpoint would make one, and so would this mount.
     world.mount.unmount()
     end(world)
 

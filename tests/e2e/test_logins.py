@@ -168,7 +168,7 @@ def test_trust_ends_on_a_live_mount(shared: Shared, how: str) -> None:
         shared.ada.safius("fileserver", "revoke", "host")
         assert shared.denies(ADA, read_file)
     else:
-        shared.ada.trust(shared.host, "1s")
+        shared.ada.trust_briefly(shared.host)
         wait_until(lambda: shared.denies(ADA, read_file), "the delegation's end")
     assert shared.do(BOB, os.listdir) == ["team"]
     shared.site.safius("login", shared.mount.path, "--user", "ada", status=1)

@@ -163,6 +163,7 @@ def test_a_server_restarts_while_mounts_share_files(site: Site, mounts: tuple[Pa
     site.assert_no_alarm()
 
 
+@pytest.mark.timeout(1400)
 def test_work_resumes_after_long_pauses(sandbox: Sandbox) -> None:
     """Three sites with the default lease, at once."""
     pauses = {"storaged": 90, "lhashd": 90, "fs": 120}

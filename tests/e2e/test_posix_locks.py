@@ -92,10 +92,10 @@ def test_waiters_do_not_starve_the_mount(site: Site) -> None:
 
 def test_a_signal_ends_a_wait_for_a_lock(site: Site) -> None:
     program = """if True:
-        import fcntl, signal, sys
+        import fcntl, os, signal, sys
         file = open(sys.argv[1], "w")
-        signal.signal(signal.SIGALRM, lambda *_: sys.exit(7))
-        signal.setitimer(signal.ITIMER_REAL, 0.3)
+        signal.signal(signal.SIGALRM, lambda *_: os._exit(7))
+        signal.setitimer(signal.ITIMER_REAL, 0.3, 0.3)
         fcntl.lockf(file, fcntl.LOCK_EX)"""
     with opened(site.mnt / "file") as holder:
         lock(holder, F_SETLK, F_WRLCK)

@@ -74,7 +74,9 @@ def test_no_data_is_stored_again_and_another_writer_frees_it(site: Site) -> None
 
 
 def test_an_interrupted_move_leaves_the_tree_usable_and_resumes(site: Site) -> None:
-    site.config("lhashd").set("lease", "10m")
+    site.config("lhashd").set("lease", "1h")
+    # Only then is each commit of the move the end of a step.
+    site.config("client").set("commit-interval", "1h")
     site.restart()
     original = site.sandbox.directory("original")
     make_tree(original, 9, 4, 100)

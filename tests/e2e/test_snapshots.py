@@ -232,7 +232,7 @@ def test_restore_carries_on_after_a_kill(site: Site) -> None:
     take(site)
     empty_directory(site.mnt)
     sync_path(site.mnt)
-    site.set_lease("1s")
+    site.restart()
     before = pack_bytes(site)
     first = spawn([*site.programs.command("safius-admin"), "snapshot", "restore", "then", "--share",
                    "main", "-p", site.profile], site.sandbox.new_path("log"))

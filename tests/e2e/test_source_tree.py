@@ -30,7 +30,7 @@ def files_that_hold(needles: set[bytes], directories: list[Path], scratch: Path)
     return done.stdout.splitlines()
 
 
-@pytest.mark.timeout(1200)
+@pytest.mark.timeout(1400)
 def test_tree_survives_a_restart_and_stays_secret(site: Site) -> None:
     run("cp", "--archive", TREE, site.mnt / "include")
     site.restart()

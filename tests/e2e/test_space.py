@@ -84,6 +84,8 @@ def test_mkfs_and_fstrim_on_two_tebibytes(servers: Site) -> None:
         run("sync", "--file-system", ext4)
         run("fstrim", ext4)
         run("umount", ext4)
+    # Only nbdfuse's end shows that ext4 has let go: a container that starts copies every mount.
+    with export.as_file() as disk:
         run("e2fsck", "-fn", disk)
     export.stop()
     assert store_bytes(servers) < empty + 16 * MIB

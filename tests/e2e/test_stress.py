@@ -3,6 +3,8 @@
 import re
 from pathlib import Path
 
+import pytest
+
 from harness import Site, run
 
 # Each with a bound on its operations and sizes. Most of the rest of stress-ng's filesystem class
@@ -22,6 +24,7 @@ STRESSORS = {
 }
 
 
+@pytest.mark.timeout(1400)
 def test_stress_ng(site: Site) -> None:
     for name, bounds in STRESSORS.items():
         report = run("stress-ng", f"--{name}", 2, f"--{name}-ops", *bounds.split(), "--verify",

@@ -39,6 +39,14 @@ class Party:
         """Returns a file that holds the login token."""
         return saved(self.site, self.safius("fileserver", "trust", host.name, "--for", period))
 
+    def trust_briefly(self, host: "Party") -> None:
+        """Has the trust expire soon. lhashd refuses a delegation that expires on its way there."""
+        for seconds in (2, 8, 32):
+            done = self.safius("fileserver", "trust", host.name, "--for", seconds, status=None)
+            if done.returncode == 0:
+                return
+        raise AssertionError(done.stderr)
+
 
 def saved(site: Site, printed: "CompletedProcess[str]") -> Path:
     path = site.sandbox.new_path("text")

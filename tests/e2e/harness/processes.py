@@ -73,14 +73,20 @@ _commands: set[int] = set()  # those that run() is waiting for
 _crashes: list[str] = []
 
 
+def _row_of(pid: int) -> Optional[_Row]:
+    """Every command reads the whole table, so this avoids pathlib and text files."""
+    try:
+        with open(f"/proc/{pid}/stat", "rb", buffering=0) as file:
+            head, _, tail = file.read(4096).decode(errors="replace").rpartition(")")
+    except (FileNotFoundError, ProcessLookupError):
+        return None
+    state, parent, _, session, _ = tail.split(maxsplit=4)
+    return _Row(head.partition("(")[2], state, int(parent), int(session))
+
+
 def _process_table() -> dict[int, _Row]:
-    table = {}
-    for pid in filter(str.isdigit, os.listdir("/proc")):
-        with contextlib.suppress(FileNotFoundError, ProcessLookupError):
-            head, _, tail = Path("/proc", pid, "stat").read_text(errors="replace").rpartition(")")
-            state, parent, _, session = tail.split()[:4]
-            table[int(pid)] = _Row(head.partition("(")[2], state, int(parent), int(session))
-    return table
+    pids = map(int, filter(str.isdigit, os.listdir("/proc")))
+    return {pid: row for pid in pids if (row := _row_of(pid))}
 
 
 def _noting_crash(name: str, status: int) -> int:
@@ -158,7 +164,10 @@ def process_of(pid_file: Path) -> Optional[Process]:
     """The running child or daemon that the file names, if there is one."""
     _adopt_orphans()
     text = pid_file.read_text().strip() if pid_file.exists() else ""
-    return next((child for child in _children if str(child.pid) == text and child.running()), None)
+    found = next((child for child in _children if str(child.pid) == text and child.running()), None)
+    # The thread that collects a process may not have run since it ended.
+    row = _row_of(found.pid) if found else None
+    return found if row and row.state != "Z" else None
 
 
 def kill_descendants() -> bool:

@@ -60,7 +60,14 @@ class Site:
         self.up()
 
     def status(self, status: Optional[int] = 0) -> Any:
-        return json.loads(self.safius("status", "-p", self.profile, "--json", status=status).stdout)
+        # Servers that are expected to answer get all the time that a loaded machine needs.
+        patience = ["--timeout", "4m"] if status == 0 else []
+        return json.loads(self.safius("status", "-p", self.profile, "--json", *patience,
+                                      status=status).stdout)
+
+    def finish_frees(self) -> None:
+        """Mounts free what a commit replaced after fsync has returned. fsck waits for them."""
+        self.admin("fsck")
 
     def fileserver(self, mount: "Mount") -> Any:
         """What lhashd knows of the mount's latest process, or None."""

@@ -1,10 +1,12 @@
 """Makes, syncs and compares files and directory trees."""
 
+import contextlib
 import hashlib
 import os
 import random
 import shutil
 import stat
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 
 
@@ -27,6 +29,13 @@ def sync_path(path: Path) -> None:
         os.fsync(descriptor)
     finally:
         os.close(descriptor)
+
+
+def contents_of(paths: Iterable[Path]) -> Iterator[tuple[Path, bytes]]:
+    """Leaves out the files that a running program has removed since they were listed."""
+    for path in paths:
+        with contextlib.suppress(FileNotFoundError):
+            yield path, path.read_bytes()
 
 
 def empty_directory(directory: Path) -> None:

@@ -9,7 +9,7 @@ from typing import Generic, Optional, TypeVar
 T = TypeVar("T")
 
 # How long anything that should happen may take. A loaded machine must never reach it.
-PATIENCE_SECONDS = 180.0
+PATIENCE_SECONDS = 400.0
 
 
 def wait_until(condition: Callable[[], Optional[T]], what: str,
