@@ -462,7 +462,7 @@ TEST_F(People, AKeyHasFewConnectionsAndNoneOnceItEnds) {
   people::PromoteKeyCall call;
   call.set_key(next.public_key().str());
   must(bob.call(people::PROMOTE_KEY, call));
-  EXPECT_TRUE(bob.is_disconnected());
+  await_disconnection(bob);
 }
 
 TEST_F(People, AMountThatWaitsBehindASitterIsNotCutOff) {
@@ -491,6 +491,9 @@ TEST_F(People, TwoMountsCannotExcuseEachOtherForEver) {
   b.lock(file, kShared);
   c.ask({top}, kExclusive);
   // `a` and `b` hand `file` back and forth, so that `a` is queued whenever time passes.
+  lhash::LockCall call;  // ask() would throw if `a` were cut off meanwhile
+  call.add_inodes(raw(file));
+  call.set_mode(raw(kExclusive));
   uint32_t queued = a.ask({file}, kExclusive);
   int quarters = 0;
   eventually([&] {
@@ -507,7 +510,7 @@ TEST_F(People, TwoMountsCannotExcuseEachOtherForEver) {
     a.send_frame(FrameKind::kNotice, lhash::RELEASE, notice.SerializeAsString());
     if (a.is_disconnected()) return true;
     b.lock(file, kShared);
-    queued = a.ask({file}, kExclusive);
+    queued = a.send(lhash::LOCK, call);
     if (a.is_disconnected()) return true;
     site.clock.pass(kLease / 4);
     ++quarters;

@@ -3,6 +3,7 @@
 #include "common/crypto/hash.h"
 #include "common/wire/court.pb.h"
 #include "common/wire/lhash.pb.h"
+#include "common/wire/recovery.pb.h"
 #include "lhashd/proof/verifier.h"
 #include "nbd_volmgr/people/key_sharing.h"
 #include "tests/support/enrol.h"
@@ -76,6 +77,11 @@ class Courtroom : public ::testing::Test {
     must(fileserver->close());
     site_.divert_lhashd(liar_.endpoint());
     line_ = must(connect_to_lhashd(system_env(), admin_.credentials, admin_.lhashd));
+    // lhashd questions the liar as it starts, and that must be over before a test changes it.
+    recovery::ShowMarkCall call;
+    call.set_patience_ms(60'000);
+    recovery::ShowMarkReply reply;
+    must(line_->call(recovery::SHOW_MARK, call, reply));
     keys_.users[kAdministrator] = {"admin", {admin_.credentials.identity.public_key()}};
     keys_.users[kBob] = {"bob", {bob_.credentials.identity.public_key()}};
   }

@@ -110,6 +110,7 @@ TEST(Locks, LosingACleanLockLosesNoChanges) {
   await_lapse(a);
   const Client b(site, "b");
   must(write_to(*b, clean, 0, "newer"));
+  must(b->flush());
   a.network.heal();
   must(a->flush());
   EXPECT_EQ(must(read_from(*a, clean)), "newer");
