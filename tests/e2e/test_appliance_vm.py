@@ -198,9 +198,9 @@ def test_fileserver_set_up_at_the_console_uses_outside_servers(sandbox: Sandbox)
                 echo on the volume >/dev/nbd0""")
     vm.press_power_button()
     assert (site.mnt / "inside").read_text() == "written inside\n"
-    for volume, text in (("disk", b"on the volume\n"), ("spare", b"attached by hand\n")):
+    for volume, data in (("disk", b"on the volume\n"), ("spare", b"attached by hand\n")):
         site.admin("volume", "export", volume, sandbox.path / volume)
-        assert (sandbox.path / volume).read_bytes().rstrip(b"\0") == text
+        assert (sandbox.path / volume).read_bytes().rstrip(b"\0") == data
     site.assert_no_alarm()
 
 
