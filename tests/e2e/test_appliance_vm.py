@@ -25,6 +25,12 @@ def allocated_bytes(vm: Vm) -> int:
     return int(listed["volumes"][0]["allocated_bytes"])
 
 
+def public_ports(vm: Vm) -> set[int]:
+    listening = (line.split()[3] for line in vm.shell("ss -Hltn").stdout.splitlines())
+    return {int(each.rpartition(":")[2]) for each in listening
+            if not each.startswith(("127.", "[::1]"))}
+
+
 def assert_sound(vm: Vm) -> None:
     assert vm.shell("""safius-appliance health
                        systemctl list-units --failed --no-legend""").stdout == "healthy\n"
@@ -44,7 +50,7 @@ def test_ext4_and_nfs_survive_a_power_cut_and_a_new_image(sandbox: Sandbox) -> N
     vm.boot(vm.config_drive({"safius.conf": as_windows_saves(settings)}))
     vm.await_status()
     assert vm.shell("ps -o user= -C safius-storaged,safius-lhashd").stdout.split() == ["safius"] * 2
-    assert "192.0.2" not in vm.shell("ss -Hltn").stdout
+    assert public_ports(vm) == {22, 2049}
     assert vm.shell("ss -Hltn 'sport = 7401'").stdout.split()[3] == "127.0.0.1:7401"
     mount_both = """mkdir /mnt/disk /mnt/nfs
                     mount /dev/nbd0 /mnt/disk
@@ -62,6 +68,7 @@ def test_ext4_and_nfs_survive_a_power_cut_and_a_new_image(sandbox: Sandbox) -> N
                  dd if=/usr/bin/bash of=/mnt/nfs/bash bs=1M conv=fsync
                  cp -a {TREE} /mnt/disk/unsynced""")
     assert_sound(vm)
+    vm.shell("journalctl --sync")
     vm.cut_power()
 
     # No config drive: the data disk has the settings, and the SSH host key.
@@ -206,8 +213,13 @@ def test_fileserver_set_up_at_the_console_uses_outside_servers(sandbox: Sandbox)
 
 def test_storage_server_pairs_by_cards(sandbox: Sandbox) -> None:
     vm = Vm(sandbox)
-    settings = vm.settings("role = storaged", f"address = {VM_ADDRESS}:7000", "capacity = 100M")
-    vm.boot(vm.config_drive({"SAFIUS.CONF": settings.encode("utf-16")}, fat=True))
+    settings = vm.settings("role = storaged", f"address = {VM_ADDRESS}:7000", "capacity = 100M",
+                           f"metrics = {VM_ADDRESS}", "data-disk = /dev/disk/by-id/virtio-chosen")
+    chosen = sandbox.path / "chosen.img"
+    run("truncate", "--size", "256M", chosen)
+    vm.boot([*vm.config_drive({"SAFIUS.CONF": settings.encode("utf-16")}, fat=True),
+             "-drive", f"file={chosen},format=raw,if=none,id=chosen",
+             "-device", "virtio-blk-pci,drive=chosen,serial=chosen"])
     vm.await_status("lhashd.card is missing")
     safius, admin, lhashd = ([*vm.network.prefix, *BUILT.command(name)]
                              for name in ("safius", "safius-admin", "safius-lhashd"))
@@ -223,6 +235,8 @@ def test_storage_server_pairs_by_cards(sandbox: Sandbox) -> None:
     run(*admin, "init", "admin", profile, "--timeout", "20m", "--card", "-", stdin=card)
     status = json.loads(run(*safius, "status", "-p", profile, "--timeout", "5m", "--json").stdout)
     assert status["storaged"]["capacity_bytes"] == 100 * MIB
+    assert public_ports(vm) == {22, 7000, 9401}
+    assert vm.data_disk.stat().st_blocks == 0 < chosen.stat().st_blocks
     assert_sound(vm)
 
 

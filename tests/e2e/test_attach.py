@@ -141,3 +141,17 @@ def test_a_device_from_attach_to_detach(root: CleanRoot) -> None:
     assert server and server.kill() == -signal.SIGKILL
     root.sh("safius detach /dev/nbd0")
     assert_nothing_attached(root)
+
+
+def test_a_link_never_leads_to_another_device(root: CleanRoot) -> None:
+    add_driver(root)
+    root.sh("safius-admin snapshot create -p /site/client old")
+    (root / "etc/safius/attach-a.conf").write_text("profile = /site/client\noptions = ro\n")
+    root.sh(f"{ATTACH} a -o snapshot=old; safius service attach a")
+    links = root / "run/safius/volumes"
+    assert {link.name: os.readlink(link) for link in links.iterdir()} == {
+        "a@old": "/dev/nbd0", "a": "/dev/nbd1"}
+    root.sh("safius detach /run/safius/volumes/a@old")
+    assert "already leads to /dev/nbd1" in root.sh("safius service attach a", status=1).stderr
+    root.sh("safius detach /run/safius/volumes/a")
+    assert_nothing_attached(root)

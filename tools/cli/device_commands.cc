@@ -62,8 +62,8 @@ Result<std::string> parse_service(Invocation& call, std::string_view kind) {
   return operands[0];
 }
 
-Status attach_and_report(const Invocation& call, ExportRequest& request,
-                         const std::string& device) {
+Status attach_and_report(const Invocation& call, ExportRequest& request, const std::string& device,
+                         Linking linking) {
   TRY(complete_export(call, request));
   TRY(prepare_to_attach());
   // nbdkit has no terminal to ask on.
@@ -74,7 +74,7 @@ Status attach_and_report(const Invocation& call, ExportRequest& request,
   const char* const variable = std::getenv("NOTIFY_SOCKET");
   const std::string supervisor = variable != nullptr ? variable : "";
   unsetenv("NOTIFY_SOCKET");
-  ASSIGN(const Attachment attached, attach(request, device, passphrase.known()));
+  ASSIGN(const Attachment attached, attach(request, device, passphrase.known(), linking));
   if (!supervisor.empty()) setenv("NOTIFY_SOCKET", supervisor.c_str(), 1);
   announce_successor(attached.server);
   print(attached.device + "\n");
@@ -87,7 +87,7 @@ Status run_attach(Invocation& call) {
   ASSIGN(const auto operands, call.parse());
   request.volume = operands[0];
   if (operands.size() > 1) TRY(check_device_path(operands[1]));
-  return attach_and_report(call, request, operands.size() > 1 ? operands[1] : "");
+  return attach_and_report(call, request, operands.size() > 1 ? operands[1] : "", Linking::kIfFree);
 }
 
 Status run_detach(Invocation& call) {
@@ -153,7 +153,7 @@ Status run_attach_service(Invocation& call) {
       },
       "a /dev/nbdN (default: the first free one)");
   ASSIGN(request.volume, parse_service(call, "attach"));
-  return attach_and_report(call, request, device);
+  return attach_and_report(call, request, device, Linking::kRequired);
 }
 
 constexpr std::array<Command, 5> kDeviceCommands = {{

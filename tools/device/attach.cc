@@ -125,6 +125,17 @@ Result<pid_t> serve_and_connect(const ExportRequest& request, const NbdDevice& d
   return pid;
 }
 
+std::string link_for(const ExportRequest& request, Linking linking) {
+  constexpr std::string_view kSnapshotKey = "snapshot=";
+  std::string suffix;
+  for (const std::string& setting : request.settings) {
+    if (linking == Linking::kIfFree && setting.starts_with(kSnapshotKey)) {
+      suffix = "@" + setting.substr(kSnapshotKey.size());
+    }
+  }
+  return fmt::format("{}/{}{}", kLinkDirectory, request.volume, suffix);
+}
+
 Failure not_attached(const std::string& path) {
   return fail(Errc::kNotFound, "no volume is attached as {}; 'ls -l {}' lists those that are",
               quote(path), kLinkDirectory);
@@ -170,8 +181,15 @@ Status prepare_to_attach() {
 }
 
 Result<Attachment> attach(ExportRequest request, const std::string& device,
-                          std::string_view passphrase) {
+                          std::string_view passphrase, Linking linking) {
   ASSIGN(const Descriptor lock, lock_devices());
+  const std::string link = link_for(request, linking);
+  std::error_code absent;
+  const NbdDevice linked{std::filesystem::read_symlink(link, absent)};
+  const bool is_link_taken = linked.is_connected();
+  if (is_link_taken && linking == Linking::kRequired) {
+    return fail(Errc::kBusy, "{} already leads to {}; detach that first", link, linked.path);
+  }
   ASSIGN(const NbdDevice chosen, choose_device(device));
   TRY(release_device(chosen));
   const std::string input = passphrase.empty() ? "" : fmt::format("{}\n", passphrase);
@@ -181,11 +199,10 @@ Result<Attachment> attach(ExportRequest request, const std::string& device,
     (void)release_device(chosen);
     return Failure(server.error());
   }
-  // A volume that is attached twice for reading keeps its first link.
-  std::error_code taken;
-  const std::string link = fmt::format("{}/{}", kLinkDirectory, request.volume);
-  if (!NbdDevice{std::filesystem::read_symlink(link, taken)}.is_connected()) unlink(link.c_str());
-  std::filesystem::create_symlink(chosen.path, link, taken);
+  if (!is_link_taken) {
+    unlink(link.c_str());
+    std::filesystem::create_symlink(chosen.path, link, absent);
+  }
   return Attachment{chosen.path, *server};
 }
 

@@ -2,6 +2,7 @@
 
 #include <sys/types.h>
 
+#include <cstdint>
 #include <string>
 
 #include "tools/device/export.h"
@@ -23,10 +24,16 @@ struct Attachment {
   pid_t server = 0;
 };
 
+// What becomes of the link in /run/safius/volumes.
+enum class Linking : uint8_t {
+  kIfFree,    // a snapshot's is VOLUME@SNAPSHOT
+  kRequired,  // for a unit, whose users and whose stop go by the link
+};
+
 // Takes the first free device if `device` is empty. `passphrase` opens the profile's key, unless it
 // is empty. After a failure nothing is left running.
 Result<Attachment> attach(ExportRequest request, const std::string& device,
-                          std::string_view passphrase);
+                          std::string_view passphrase, Linking linking);
 
 // Commits, disconnects, and waits for nbdkit to end. `path` may be a link to the device. kBusy if
 // the device is mounted, unless `force`, which first syncs every filesystem. If the commit fails,
