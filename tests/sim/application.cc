@@ -56,7 +56,7 @@ Status Application::write(Opened& opened, Update& update, Tick began, const Edit
   const Version& version = change(opened, began, edit);
   stamp(*opened.pin, update, version);
   Status written = opened.pin->write(update, edit.offset, bytes_of(bytes_written_by(version)));
-  if (!written) model_.blur(version.id);
+  if (!written) model_.blur(version.id, edit);
   return written;
 }
 
@@ -76,7 +76,7 @@ Status Application::edit(Opened& opened, const Edit& edit) {
   } else {
     done = manager_.resize(opened.pin, edit.offset, on_step);
   }
-  if (!done && opened.pin->stamp() != old_stamp) model_.blur(opened.version->id);
+  if (!done && opened.pin->stamp() != old_stamp) model_.blur(opened.version->id, edit);
   model_.end_update(run_, began);
   return done;
 }

@@ -21,29 +21,45 @@ char byte_of(VersionId version, uint64_t offset) {
   return static_cast<char>((version << 32 | offset / 16) >> (offset % 8 * 8));
 }
 
-void replay(const Version& version, uint64_t offset, std::string& bytes) {
-  if (version.parent != nullptr) replay(*version.parent, offset, bytes);
-  const Edit& edit = version.edit;
+// Calls `visit` with each offset of the edit that lies in a range.
+void for_each_edited(const Edit& edit, uint64_t offset, size_t length, const auto& visit) {
   const uint64_t end = edit.kind == Edit::Kind::kResize ? UINT64_MAX : edit.offset + edit.length;
-  for (uint64_t at = std::max(offset, edit.offset); at < std::min(end, offset + bytes.size());
-       ++at) {
-    bytes[at - offset] = edit.kind == Edit::Kind::kWrite ? byte_of(version.id, at) : '\0';
+  for (uint64_t at = std::max(offset, edit.offset); at < std::min(end, offset + length); ++at) {
+    visit(at);
   }
 }
 
-bool is_blurred(const Version* version) {
-  while (version != nullptr && !version->is_blurred) version = version->parent;
-  return version != nullptr;
+// Where a failed call may have got to, whatever was `found` is right.
+void replay(const Version& version, uint64_t offset, const std::string& found, std::string& bytes) {
+  if (version.parent != nullptr) replay(*version.parent, offset, found, bytes);
+  const bool writes = version.edit.kind == Edit::Kind::kWrite;
+  for_each_edited(version.edit, offset, bytes.size(), [&](uint64_t at) {
+    bytes[at - offset] = writes ? byte_of(version.id, at) : '\0';
+  });
+  for (const Edit& edit : version.blurs) {
+    for_each_edited(edit, offset, std::min(found.size(), bytes.size()),
+                    [&](uint64_t at) { bytes[at - offset] = found[at - offset]; });
+  }
+}
+
+// A failed write may not have made the inode as long as it meant to.
+bool may_be_shorter(const Version* version) {
+  while (version != nullptr && version->blurs.empty() &&
+         version->edit.kind != Edit::Kind::kResize) {
+    version = version->parent;
+  }
+  return version != nullptr && !version->blurs.empty();
 }
 
 Status check_range(const Inode& inode, const Version& version, uint64_t offset, uint64_t length) {
   std::string found(length, 'x');
   ASSIGN(const size_t count, inode.read(offset, mutable_bytes_of(found)));
-  if (is_blurred(&version)) return {};
   found.resize(count);
-  std::string wanted(std::min(length, version.size - std::min(offset, version.size)), '\0');
-  replay(version, offset, wanted);
-  if (found != wanted || inode.size() != version.size) {
+  const uint64_t size =
+      may_be_shorter(&version) ? std::min(inode.size(), version.size) : version.size;
+  std::string wanted(std::min(length, size - std::min(offset, size)), '\0');
+  replay(version, offset, found, wanted);
+  if (found != wanted || inode.size() != size) {
     const auto differs = std::mismatch(found.begin(), found.end(), wanted.begin(), wanted.end());
     broken("intact", "version {} of inode {} reads wrongly at {}; it has {} bytes of {}",
            version.id, raw(version.inode), offset + (differs.first - found.begin()), inode.size(),

@@ -62,12 +62,12 @@ std::string fetch_proof(LhashLine& line, uint64_t number) {
   }
 }
 
-// Every proof must hold, and nobody but the traitor may be named. Returns the number of verdicts.
-size_t check_findings(Site& site, LhashLine& line) {
+// Every proof must hold, and nobody but the traitor may be named.
+std::vector<Verdict> check_findings(Site& site, LhashLine& line) {
   const std::string traitor = site.plan.has_hostile_store() ? "storaged" : "mallory";
   court::ListFindingsCall call;
   court::ListFindingsReply listed;
-  size_t verdicts = 0;
+  std::vector<Verdict> verdicts;
   do {
     works("listing findings", line.call(court::LIST_FINDINGS, call, listed));
     for (const court::Finding& finding : listed.findings()) {
@@ -83,13 +83,13 @@ size_t check_findings(Site& site, LhashLine& line) {
         broken("accountable", "an honest party is blamed: {}", verdict->explanation);
       }
       tally(fmt::format("verdicts: {}", name_of(verdict->offence)));
-      ++verdicts;
+      verdicts.push_back(*verdict);
     }
   } while (listed.more());
   return verdicts;
 }
 
-// Whatever cannot be read must be proved against storaged.
+// The first block that cannot be read must be proved against storaged.
 void examine_ruins(Site& site) {
   await_servers(site);
   Status read;
@@ -99,9 +99,16 @@ void examine_ruins(Site& site) {
   }
   const auto line = works("connecting", site.call_lhashd());
   const Status audited = order(*line, operators::AUDIT);
-  const size_t verdicts = check_findings(site, *line);
+  const std::vector<Verdict> verdicts = check_findings(site, *line);
   if (read) return tally("traitors: all is readable in spite of storaged");
-  if (verdicts > 0) return tally("traitors: a loss is proved");
+  // The other offences put the whole chain in doubt, and not every error names its block.
+  const auto explains = [&error = read.error().message](const Verdict& verdict) {
+    return verdict.offence != Offence::kLostBlock || error.find("block ") == std::string::npos ||
+           error.find(verdict.block.address.hex()) != std::string::npos;
+  };
+  if (std::any_of(verdicts.begin(), verdicts.end(), explains)) {
+    return tally("traitors: a loss is proved");
+  }
   broken("accountable", "a loss has no proof: {}; the audit says {}", read.error().message,
          audited ? "nothing" : audited.error().message);
 }

@@ -34,7 +34,7 @@ struct Version {
   uint64_t size = 0;
   Names names;
   bool is_orphan = false;
-  bool is_blurred = false;  // a call failed after it changed some of the bytes
+  std::vector<Edit> blurs;  // calls that failed after they changed some of their bytes
 
   RunId run = 0;
   uint64_t losses = 0;  // of the run, before this
@@ -59,7 +59,7 @@ class Model {
   Version& change(RunId run, Tick began, InodeNumber inode, VersionId parent, const Edit& edit);
   // The update has returned.
   void end_update(RunId run, Tick began);
-  void blur(VersionId version) { at(version).is_blurred = true; }
+  void blur(VersionId version, const Edit& edit) { at(version).blurs.push_back(edit); }
 
   // A call that `began` found this version, or no inode.
   const Version& saw(RunId run, Tick began, InodeNumber inode, VersionId id);

@@ -114,6 +114,11 @@ void SimDisk::step() {
   maybe_switch();
 }
 
+void SimDisk::note_failed_sync() const {
+  note("disk: a sync fails");
+  if (const std::function<void()> hook = faults.on_failed_sync) hook();
+}
+
 Status SimDisk::check_change(std::string_view verb, const std::string& path) {
   step();
   if (!dice.one_in(faults.write_one_in)) return {};
@@ -149,8 +154,7 @@ Status SimDisk::sync(Node& node, const std::string& path) {
     fails ? apply_by_chance(std::move(write), node.durable) : apply(write, node.durable);
   }
   node.unsynced.erase(node.unsynced.begin(), end);
-  if (fails) note("disk: a sync fails");
-  if (const std::function<void()> hook = faults.on_failed_sync; fails && hook) hook();
+  if (fails) note_failed_sync();
   step();
   return fails ? refuse(dice.among({EIO, ENOSPC}), "sync", path) : Status();
 }
@@ -227,7 +231,8 @@ Status SimDisk::sync_directory(const std::string& path) {
   const uint64_t covered = changes_;
   sleep_for(dice.spread(longest_sync));
   if (dice.one_in(faults.sync_one_in)) {
-    note("disk: a sync fails");
+    note_failed_sync();
+    step();
     return refuse(EIO, "sync", path);
   }
   std::erase_if(unsynced_names_, [&](const Naming& naming) {

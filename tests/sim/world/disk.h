@@ -82,6 +82,7 @@ class SimDisk final : public Disk {
   static void apply(const Naming& naming, Names& names);
 
   void step();
+  void note_failed_sync() const;
   Status check_change(std::string_view verb, const std::string& path);
   Status write(Node& node, const std::string& path, Write write);
   Status sync(Node& node, const std::string& path);
