@@ -53,7 +53,7 @@ Result<std::vector<VolumeInfo>> list_volumes(VolumeManager& manager) {
     if (inode) {
       volumes.push_back({std::move(filegroup), (*inode)->size(), (*inode)->allocated_bytes(),
                          (*inode)->record_bytes()});
-    } else if (inode.error().code == Errc::kCorrupt) {
+    } else if (inode.error().code == Errc::kCorrupt || inode.error().code == Errc::kIo) {
       volumes.push_back({.filegroup = std::move(filegroup), .damage = inode.error().message});
     } else if (inode.error().code != Errc::kStale) {
       return Failure(inode.error());

@@ -5,6 +5,7 @@
 #include "common/wire/storage.pb.h"
 #include "lhashd/core.h"
 #include "lhashd/notary/chain.h"
+#include "nbd_volmgr/blocks/load_check.h"
 
 namespace safius::lhashd {
 namespace {
@@ -159,6 +160,9 @@ Result<std::string> StoreReader::load(const BlockRef& block) {
   storage::LoadReply reply;
   const Result<Buffer> payload = line.call(storage::LOAD, call, reply);
   if (!payload) return Chain::unanswered(payload.error());
+  if (reply.outcomes_size() == 1 && reply.outcomes(0) == storage::LoadReply::UNREADABLE) {
+    return Chain::unanswered(out_of_reach(block).value());
+  }
   if (reply.outcomes_size() != 1 || reply.outcomes(0) != storage::LoadReply::FOUND) {
     return fail(Errc::kCorrupt, "block {} is missing from the store", block.address.hex());
   }

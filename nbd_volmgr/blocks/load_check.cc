@@ -32,11 +32,7 @@ Status check_found(const BlockRef& block, const storage::LoadReply& reply, int i
   if (reply.outcomes(index) == storage::LoadReply::FOUND) {
     return reply.sizes(index) == block.size ? Status() : wrong_length(block);
   }
-  // Nothing may be given up for good because of this.
-  if (reply.outcomes(index) == storage::LoadReply::UNREADABLE) {
-    return fail(Errc::kIo, "block {} is out of reach: storaged cannot read its disk",
-                block.address.hex());
-  }
+  if (reply.outcomes(index) == storage::LoadReply::UNREADABLE) return out_of_reach(block);
   return fail(Errc::kCorrupt, "block {} is missing: {}", block.address.hex(),
               reply.outcomes(index) == storage::LoadReply::LOST
                   ? "storaged has lost the pack that held it"
@@ -44,6 +40,13 @@ Status check_found(const BlockRef& block, const storage::LoadReply& reply, int i
 }
 
 }  // namespace
+
+Failure out_of_reach(const BlockRef& block) {
+  return fail(Errc::kIo,
+              "block {} is out of reach: storaged cannot read its disk; if that lasts, replace the "
+              "pack that its log names with a copy of all that can be read",
+              block.address.hex());
+}
 
 storage::LoadCall load_call(std::span<const BlockRef> blocks, uint32_t first_chunk,
                             uint32_t count) {

@@ -28,4 +28,7 @@ Result<ByteView> check_loaded_chunks(const SiteId& site, const BlockRef& block,
                                      uint32_t first_chunk, uint32_t count,
                                      const storage::LoadReply& reply, ByteView payload);
 
+// For the outcome UNREADABLE. It is kIo, so that nothing is given up for good because of it.
+Failure out_of_reach(const BlockRef& block);
+
 }  // namespace safius
