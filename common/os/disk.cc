@@ -155,9 +155,13 @@ class SystemDisk final : public Disk {
   }
 
   Status make_directories(const std::string& path) override {
-    if (is_directory(path)) return {};
     const std::string parent = parent_directory(path);
-    if (parent != path && !exists(parent)) TRY(make_directories(parent));
+    // Whoever made it may have died before the sync. A parent that we may not read is not ours.
+    if (is_directory(path)) {
+      (void)sync_directory(parent);
+      return {};
+    }
+    if (parent != path && (!exists(parent) || is_directory(parent))) TRY(make_directories(parent));
     if (mkdir(path.c_str(), 0700) != 0 && !(errno == EEXIST && is_directory(path))) {
       return fail_path("make the directory", path);
     }
