@@ -141,6 +141,11 @@ Status choose_lease(Core& core, const Caller& caller, Mount& mount) {
 // Durably, before the mount is told that it has a lease.
 Status record_standing(Core& core, Lock& lock, const Caller& caller, Mount& mount,
                        const AttachCall& call) {
+  // It is about to lose locks, and may not hear of that before a restart.
+  if (mount.lost_access) {
+    core.mounts.cast_doubt(mount);
+    core.mounts.expose(mount);
+  }
   MountRow row = mount.row;
   row.key = caller.key;
   const bool was_running = row.standing == Standing::kRunning;

@@ -8,7 +8,9 @@ Status expose_holders(Core& core, std::unique_lock<std::mutex>& lock, MountId as
                       std::span<const uint64_t> inodes) {
   const auto may_lose_one = [&](const Mount& mount) {
     if (!mount.locks_known) return true;
-    return mount.lapsed && std::any_of(inodes.begin(), inodes.end(), [&](uint64_t inode) {
+    // The lock table hears late of a lapse, and of its end.
+    const bool is_lapsed = mount.lapsed || core.locks.presence_of(mount.id) == Presence::kLapsed;
+    return is_lapsed && std::any_of(inodes.begin(), inodes.end(), [&](uint64_t inode) {
              return core.locks.mode_of(mount.id, InodeNumber{inode}) == LockMode::kExclusive;
            });
   };

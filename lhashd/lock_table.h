@@ -99,6 +99,7 @@ class LockTable {
   // In the order in which mounts must hear of them.
   std::vector<Event> take_events();
 
+  Presence presence_of(MountId mount) const;
   LockMode mode_of(MountId mount, InodeNumber inode) const;
   // One holder that has not lapsed, with a hold if there is any.
   std::optional<Holding> holder_of(InodeNumber inode) const;
@@ -135,7 +136,6 @@ class LockTable {
     std::unordered_multiset<InodeNumber> waiting;
   };
 
-  Presence presence_of(MountId mount) const;
   static Holder* find_holder(Entry& entry, MountId mount);
   Holder& add_holder(Entry& entry, MountId mount, InodeNumber inode);
   template <typename Predicate>

@@ -165,12 +165,15 @@ Status lock_inodes(Core& core, Connection& connection, uint32_t id, const lhash:
   TRY(check_message_size(call.inodes_size()));
   ASSIGN(const LockMode mode, parse_mode(call.mode()));
   std::unique_lock lock(core.mutex);
+  const bool was_exposed = connection.mount && connection.mount->row.is_exposed;
   ASSIGN(const auto mount,
          mode == LockMode::kNone ? attached_mount(connection) : reclaimed_mount(core, connection));
   ++core.lock_calls;
   if (mode != LockMode::kNone) {
     const std::span inodes(call.inodes().data(), call.inodes_size());
-    const Status exposed = expose_holders(core, lock, mount->id, inodes);
+    // Or a restart would take the new locks too.
+    Status exposed = was_exposed ? core.mounts.persist(lock) : Status();
+    if (exposed) exposed = expose_holders(core, lock, mount->id, inodes);
     TRY(reclaimed_mount(core, connection));
     if (!exposed) return put_off(*mount, id, call);
     TRY(check_room_for_locks(core, mount->id, call));

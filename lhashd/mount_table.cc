@@ -70,7 +70,7 @@ Result<std::shared_ptr<Mount>> MountTable::add(const Nonce& nonce, const PublicK
 
 // An older doubt stays, since the claims that it stood for may too.
 void MountTable::cast_doubt(Mount& mount) {
-  if (mount.row.doubt == 0) {
+  if (mount.row.doubt == 0 && !mount.retired) {
     mount.row.doubt = ++totals_.last_doubt;
     sheltered_.insert(mount.id);
   }

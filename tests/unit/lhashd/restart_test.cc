@@ -155,6 +155,17 @@ TEST_F(Restart, ItAlsoLosesOneThatWasAwaitedAsItLapsed) {
   EXPECT_EQ(a.resume({{file}}), Inodes{file});
 }
 
+TEST_F(Restart, AMountThatLostALockKeepsThoseThatItTookAfterwards) {
+  outlive({&b, &c});
+  b.lock(file, kExclusive);
+  a.resume({{file}});
+  a.lock(top, kExclusive);
+  site.restart();
+  b.resume({{file}});
+  c.resume();
+  EXPECT_EQ(a.resume({{top}}), Inodes{});
+}
+
 TEST_F(Restart, ALapsedMountKeepsWhatNobodyWanted) {
   const InodeNumber other = b.create(filegroup);
   b.release(other);
