@@ -26,10 +26,6 @@ MountId mount_in(std::string_view commit_key) {
   return ByteReader(commit_key.substr(1)).get<MountId>();
 }
 
-Status scan_table(Journal& journal, Table table, const Journal::Visitor& visit) {
-  return journal.scan(key_of(table), key_of(table), visit);
-}
-
 }  // namespace
 
 // Erases rows of one table in writes of bounded size.
@@ -72,14 +68,14 @@ Status Evidence::load() {
   ASSIGN(const auto sealed, find_row<NumberRow>(journal_, key_of(Table::kSealed)));
   sealed_ = sealed ? sealed->value : 0;
   for (const Table table : kEvidenceTables) {
-    TRY(scan_table(journal_, table,
-                   [&](std::string_view key, std::string_view value) -> Result<bool> {
-                     count_row(size_, key, value.size(), 1);
-                     if (table != Table::kGrants) return true;
-                     ASSIGN(GrantRow row, decode_row<GrantRow>(key, value));
-                     latest_ = {last_part_of<uint64_t>(key), std::move(row.grant)};
-                     return true;
-                   }));
+    TRY(scan_rows(journal_, key_of(table),
+                  [&](std::string_view key, std::string_view value) -> Result<bool> {
+                    count_row(size_, key, value.size(), 1);
+                    if (table != Table::kGrants) return true;
+                    ASSIGN(GrantRow row, decode_row<GrantRow>(key, value));
+                    latest_ = {last_part_of<uint64_t>(key), std::move(row.grant)};
+                    return true;
+                  }));
   }
   return {};
 }
@@ -220,40 +216,41 @@ Status Evidence::drop_links(uint64_t sealed, const std::map<Nonce, uint64_t>& de
     sealed_ = sealed;
   }
   Dropper subjects(*this, Table::kGrantSubjects);
-  TRY(scan_table(journal_, Table::kGrantSubjects,
-                 [&](std::string_view key, std::string_view value) {
-                   return last_part_of<uint64_t>(key) <= sealed ? subjects.drop(key, value) : false;
-                 }));
+  TRY(scan_rows(journal_, key_of(Table::kGrantSubjects),
+                [&](std::string_view key, std::string_view value) {
+                  return last_part_of<uint64_t>(key) <= sealed ? subjects.drop(key, value) : false;
+                }));
   TRY(subjects.finish());
 
   Dropper grants(*this, Table::kGrants);
   std::map<Nonce, size_t> awaited;
-  TRY(scan_table(journal_, Table::kGrants,
-                 [&](std::string_view key, std::string_view value) -> Result<bool> {
-                   const auto sequence = last_part_of<uint64_t>(key);
-                   if (sequence >= sealed) return false;
-                   ASSIGN(const GrantRow row, decode_row<GrantRow>(key, value));
-                   const auto mount = delivered.find(row.stream);
-                   const bool stays = mount != delivered.end() && sequence > mount->second &&
-                                      ++awaited[row.stream] <= kMaxAwaitedGrants;
-                   return stays ? true : grants.drop(key, value);
-                 }));
+  TRY(scan_rows(journal_, key_of(Table::kGrants),
+                [&](std::string_view key, std::string_view value) -> Result<bool> {
+                  const auto sequence = last_part_of<uint64_t>(key);
+                  if (sequence >= sealed) return false;
+                  ASSIGN(const GrantRow row, decode_row<GrantRow>(key, value));
+                  const auto mount = delivered.find(row.stream);
+                  const bool stays = mount != delivered.end() && sequence > mount->second &&
+                                     ++awaited[row.stream] <= kMaxAwaitedGrants;
+                  return stays ? true : grants.drop(key, value);
+                }));
   return grants.finish();
 }
 
 Result<std::map<MountId, uint64_t>> Evidence::last_commits() {
   std::map<MountId, uint64_t> last;
-  TRY(scan_table(journal_, Table::kSignedCommits, [&](std::string_view key, std::string_view) {
-    last[mount_in(key)] = last_part_of<uint64_t>(key);
-    return true;
-  }));
+  TRY(scan_rows(journal_, key_of(Table::kSignedCommits),
+                [&](std::string_view key, std::string_view) {
+                  last[mount_in(key)] = last_part_of<uint64_t>(key);
+                  return true;
+                }));
   return last;
 }
 
 Status Evidence::drop_commits(const std::map<MountId, uint64_t>& through) {
   Dropper commits(*this, Table::kSignedCommits);
-  TRY(scan_table(
-      journal_, Table::kSignedCommits, [&](std::string_view key, std::string_view value) {
+  TRY(scan_rows(
+      journal_, key_of(Table::kSignedCommits), [&](std::string_view key, std::string_view value) {
         const auto last = through.find(mount_in(key));
         const bool is_pruned = last != through.end() && last_part_of<uint64_t>(key) <= last->second;
         return is_pruned ? commits.drop(key, value) : true;

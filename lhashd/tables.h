@@ -4,6 +4,7 @@
 #include <optional>
 #include <string>
 #include <string_view>
+#include <type_traits>
 #include <vector>
 
 #include "common/codec.h"
@@ -82,11 +83,24 @@ T last_part_of(std::string_view key) {
   return ByteReader(key.substr(key.size() - std::min(key.size(), sizeof(T)))).get<T>();
 }
 
+// Visits the rows whose keys start with `prefix`, until there is an error. `visit` is a
+// Journal::Visitor, or returns a Status and sees them all.
+template <typename Visit>
+Status scan_rows(Journal& journal, const std::string& prefix, const Visit& visit) {
+  return journal.scan(prefix, prefix, [&](std::string_view key, std::string_view value) {
+    if constexpr (std::is_same_v<decltype(visit(key, value)), Status>) {
+      return visit(key, value).map([] { return true; });
+    } else {
+      return visit(key, value);
+    }
+  });
+}
+
 // The last parts of all keys that start with `prefix`.
 template <typename T>
 Result<std::vector<T>> last_parts_under(Journal& journal, const std::string& prefix) {
   std::vector<T> parts;
-  TRY(journal.scan(prefix, prefix, [&](std::string_view key, std::string_view) {
+  TRY(scan_rows(journal, prefix, [&](std::string_view key, std::string_view) {
     parts.push_back(last_part_of<T>(key));
     return true;
   }));

@@ -27,12 +27,10 @@ std::string key_of(CheckpointTable table, Parts... parts) {
 template <typename Row, typename Visit>
 Status for_each_row(Journal& journal, CheckpointTable table, const Visit& visit) {
   const std::string prefix = key_of(table);
-  return journal.scan(prefix, prefix,
-                      [&](std::string_view key, std::string_view value) -> Result<bool> {
-                        ASSIGN(const Row row, decode_row<Row>(key, value));
-                        TRY(visit(key.substr(prefix.size()), row));
-                        return true;
-                      });
+  return scan_rows(journal, prefix, [&](std::string_view key, std::string_view value) -> Status {
+    ASSIGN(const Row row, decode_row<Row>(key, value));
+    return visit(key.substr(prefix.size()), row);
+  });
 }
 
 }  // namespace safius::lhashd

@@ -46,13 +46,6 @@ void add_to_sums(const LedgerEntry& entry, LedgerTotals& totals, std::map<UserId
 
 }  // namespace
 
-Status scan_rows(Journal& journal, const std::string& prefix,
-                 const std::function<Status(std::string_view key, std::string_view value)>& visit) {
-  return journal.scan(prefix, prefix, [&](std::string_view key, std::string_view value) {
-    return visit(key, value).map([] { return true; });
-  });
-}
-
 Status scan_rule_changes(Core& core, const std::function<Status(const RuleChange&)>& visit) {
   const ServerKeys keys = server_keys(core);
   const auto verify = [&](std::string_view, std::string_view value) -> Status {

@@ -10,10 +10,7 @@
 
 namespace safius::lhashd {
 
-// Visits the rows whose keys start with `prefix`, until there is an error.
-Status scan_rows(Journal& journal, const std::string& prefix,
-                 const std::function<Status(std::string_view key, std::string_view value)>& visit);
-// The same for the rule changes, in order.
+// Visits the rule changes in order, until there is an error.
 Status scan_rule_changes(Core& core, const std::function<Status(const RuleChange&)>& visit);
 
 inline std::vector<Reference> references_once_revived(const LedgerEntry& entry) {
