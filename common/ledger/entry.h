@@ -14,7 +14,7 @@
 
 namespace safius {
 
-// Distinct (inode, filegroup) pairs that may refer to one block.
+// Distinct (inode, filegroup) pairs that one block may have, live or held.
 inline constexpr size_t kMaxReferencesPerBlock = 256;
 
 struct Reference {
@@ -22,6 +22,9 @@ struct Reference {
   FilegroupId filegroup{};
   uint32_t count = 0;  // at least 1
   UserId charged{};    // whose store took the count from 0 to 1
+  // As Holds::cover() takes them. `died` is 0 unless the reference is held.
+  uint32_t born = 0;
+  uint32_t died = 0;
 
   friend bool operator==(const Reference&, const Reference&) = default;
 };
@@ -38,26 +41,31 @@ class LedgerEntry {
   // moved to. A free then does nothing unless that lets the user write. If it does, and the inode
   // has no count under the filegroup named, the free takes from the inode's first count.
   //
-  // A block that loses its last reference stays, as held, if one of `holds` covers it.
+  // A reference that a free takes from while one of `holds` covers it is also kept as held, with
+  // the highest count that it had at such a free. Nothing done to other references changes that.
   Status apply(const Operation& operation, UserId user,
                std::optional<Access> access_where_moved = {}, const Holds& holds = {});
   void adjust(AdjustmentKind kind, const Holds& holds);
+  // Gives the inode and filegroup at least the count that is held for them, if there is one.
+  void revive(InodeNumber inode, FilegroupId filegroup);
 
-  // It has no reference and is not held.
+  // It has no reference, live or held.
   bool empty() const { return size_ == 0; }
-  bool is_held() const { return last_.count > 0; }
+  // It has only held references.
+  bool is_held() const { return references_.empty() && !held_.empty(); }
   bool is_written_off() const { return is_written_off_; }
   // storaged must be able to produce it.
   bool is_owed() const { return !empty() && !is_written_off_; }
   uint32_t size() const { return size_; }  // 0 when empty
-  // Ordered by inode, then filegroup. None while it is held.
+  // The live and the held ones, each ordered by inode, then filegroup. A pair may be in both.
   const std::vector<Reference>& references() const { return references_; }
-  uint64_t total_count() const;
-  // Its first reference, or while it is held the last that it had. It must not be empty.
-  const Reference& owner() const { return is_held() ? last_ : references_.front(); }
-  // As Holds::cover() takes them. `died` is 0 unless it is held.
-  uint32_t born() const { return born_; }
-  uint32_t died() const { return died_; }
+  const std::vector<Reference>& held_references() const { return held_; }
+  uint32_t count_of(InodeNumber inode, FilegroupId filegroup) const;  // live
+  uint64_t total_count() const;                                       // live
+  // Its first live reference, or else its first held one. It must not be empty.
+  const Reference& owner() const { return is_held() ? held_.front() : references_.front(); }
+  // Whether the hold with this number keeps it, if that one is still active.
+  bool is_kept_by(uint32_t hold) const;
 
   // Equal entries have equal bytes, and read_from() accepts no others.
   void write_to(ByteWriter& writer) const;
@@ -71,13 +79,12 @@ class LedgerEntry {
  private:
   Status add(const BlockRef& block, UserId user, const Holds& holds);
   void remove(const BlockRef& block, bool has_moved, const Holds& holds);
+  size_t distinct_references() const;
 
   uint32_t size_ = 0;
-  uint32_t born_ = 0;
-  uint32_t died_ = 0;
   bool is_written_off_ = false;
   std::vector<Reference> references_;
-  Reference last_;
+  std::vector<Reference> held_;
 };
 
 }  // namespace safius

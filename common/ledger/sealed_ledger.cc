@@ -7,10 +7,10 @@ namespace {
 
 // StoredTree has the keys that start below these.
 constexpr std::string_view kHeadKey = "S";  // both trees' hashes and row counts, then the seal
-constexpr uint8_t kHeldTable = 'H';         // died, address: born
+constexpr uint8_t kHeldTable = 'H';         // died, address, born: nothing
 
-std::string held_key(uint32_t died, const Address& address) {
-  return ByteWriter().put(kHeldTable).put(died).put(address).take();
+std::string held_key(const Address& address, const Reference& held) {
+  return ByteWriter().put(kHeldTable).put(held.died).put(address).put(held.born).take();
 }
 
 // Lets a visitor that can fail drive a Database scan.
@@ -45,6 +45,9 @@ Result<std::unique_ptr<SealedLedger>> SealedLedger::open(Disk& disk, const std::
   for (Subtree& top : ledger->tops_) top = {reader.get<Digest>(), reader.get<uint64_t>()};
   ledger->countersigned_ = reader.get_sized();
   const Result<Seal> seal = Seal::verify_countersigned(keys, ledger->countersigned_);
+  if (!seal && seal.error().code == Errc::kUnsupported) {
+    return fail(seal.error(), "the ledger in " + quote(directory));
+  }
   if (!reader.finished() || !seal ||
       seal->roots != LedgerRoots{ledger->tops_[0].hash, ledger->tops_[1].hash}) {
     return fail(Errc::kCorrupt, "the ledger in {} is not one that both servers signed",
@@ -76,11 +79,12 @@ Status SealedLedger::scan(const RowName& from, const RowVisitor& visit) {
 }
 
 Status SealedLedger::scan_held(uint32_t least_died, const HeldVisitor& visit) {
-  return scan_with(*database_, held_key(least_died, {}),
-                   [&](ByteReader key, std::string_view born) {
-                     const auto died = key.get<uint32_t>();
-                     return visit(key.get<Address>(), ByteReader(born).get<uint32_t>(), died);
-                   });
+  const auto decode = [&](ByteReader key, std::string_view) {
+    const auto died = key.get<uint32_t>();
+    const auto address = key.get<Address>();
+    return visit(address, key.get<uint32_t>(), died);
+  };
+  return scan_with(*database_, held_key({}, {.died = least_died}), decode);
 }
 
 LedgerDraft SealedLedger::draft() {
@@ -127,10 +131,9 @@ Status SealedLedger::write(HashedDraft& draft, const std::string& countersigned_
     ASSIGN(const std::string old_row, change.is_read ? change.before : row(name));
     ASSIGN(const LedgerEntry before, LedgerEntry::decode(old_row));
     ASSIGN(const LedgerEntry after, LedgerEntry::decode(change.after));
-    if (before.is_held()) batch.erase(held_key(before.died(), name.address()));
-    if (after.is_held()) {
-      batch.put(held_key(after.died(), name.address()), ByteWriter().put(after.born()).take());
-    }
+    const Address address = name.address();
+    for (const Reference& each : before.held_references()) batch.erase(held_key(address, each));
+    for (const Reference& each : after.held_references()) batch.put(held_key(address, each), "");
   }
   ByteWriter head;
   for (const Subtree& top : draft.tops_) head.put(top.hash).put(top.rows);

@@ -43,7 +43,8 @@ class SealedLedger {
   using RowVisitor = std::function<Result<bool>(const Digest& path, std::string_view row)>;
   using HeldVisitor = std::function<Result<bool>(const Address&, uint32_t born, uint32_t died)>;
 
-  // Makes an empty one if there is none. kCorrupt if it is damaged, or was left half filled.
+  // Makes an empty one if there is none. kCorrupt if it is damaged, or was left half filled, and
+  // kUnsupported if its seal has another format version.
   static Result<std::unique_ptr<SealedLedger>> open(Disk& disk, const std::string& directory,
                                                     const ServerKeys& keys);
 
@@ -54,7 +55,7 @@ class SealedLedger {
   Result<std::string> row(const RowName& name);
   // In order of path, from `from` on.
   Status scan(const RowName& from, const RowVisitor& visit);
-  // The held blocks whose died() is `least_died` or more.
+  // The held references that died at `least_died` or later. A block may come more than once.
   Status scan_held(uint32_t least_died, const HeldVisitor& visit);
 
   // Also the way to read entries and facts.

@@ -13,15 +13,15 @@ inline constexpr size_t kMaxHolds = 4096;
 inline constexpr size_t kMaxAdjustments = 16384;
 inline constexpr size_t kMaxCheckpointRootBytes = 1024;
 
-// A hold keeps every block that had a reference at any time between the order that opened it and
-// the one that closed it. Holds are numbered from 1 as they open.
+// A hold keeps every reference, and so its block, that was live at any time between the order that
+// opened it and the one that closed it. Holds are numbered from 1 as they open.
 struct Holds {
   uint32_t opened = 0;           // the last one opened
   uint32_t closed = 0;           // all up to this one are closed; at most `opened`
   std::vector<uint32_t> active;  // not released; rising, and none above `opened`
 
-  // Whether a hold keeps a block that was stored when `born` were closed, and lost its last
-  // reference when `died` were opened.
+  // Whether a hold keeps a reference that was stored when `born` were closed, and freed when `died`
+  // were opened.
   bool cover(uint32_t born, uint32_t died) const;
 
   void write_to(ByteWriter& writer) const;
@@ -31,8 +31,8 @@ struct Holds {
 
 // Each does nothing to a block in another state.
 enum class AdjustmentKind : uint8_t {
-  kDrop = 1,      // forgets a block with no reference that no hold covers any more
-  kRevive = 2,    // gives a block with no reference its last one back
+  kDrop = 1,      // forgets the held references that no hold covers any more
+  kRevive = 2,    // makes the held references live again
   kWriteOff = 3,  // accepts a block's loss: it is neither owed nor charged until it is stored again
 };
 

@@ -194,8 +194,7 @@ Status list_damaged_snapshots(Core& core, Acceptance& report) {
     ASSIGN(const LedgerEntry entry, LedgerEntry::decode(row));
     if (!entry.is_written_off() || entry.owner().filegroup == kCheckpointFilegroup) return true;
     std::erase_if(intact, [&](const auto& snapshot) {
-      const uint32_t hold = snapshot.second.root.hold;
-      const bool is_hit = entry.born() < hold && (!entry.is_held() || hold <= entry.died());
+      const bool is_hit = entry.is_kept_by(snapshot.second.root.hold);
       if (is_hit) report.add_damaged_snapshots(snapshot.first);
       return is_hit;
     });

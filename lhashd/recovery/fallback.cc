@@ -1,5 +1,7 @@
 #include "lhashd/recovery/fallback.h"
 
+#include <algorithm>
+
 #include "common/crypto/hash.h"
 #include "common/log.h"
 #include "common/statements/commit.h"
@@ -19,12 +21,18 @@ using recovery::Acceptance;
 // Past the incarnations that a deleted inode may have had since its last known version.
 constexpr uint64_t kIncarnationGap = uint64_t{1} << 32;
 
+std::vector<Reference> references_once_revived(LedgerEntry entry) {
+  entry.adjust(AdjustmentKind::kRevive, {});
+  return entry.references();
+}
+
 // The earlier versions of inodes that lhashd can name, on disk.
 class VersionIndex {
  public:
   struct Version {
     uint64_t incarnation = 0;
     Address address;
+    FilegroupId filegroup{};  // for the version before a move, the one that it moved to
     bool is_orphan = false;
   };
 
@@ -36,8 +44,9 @@ class VersionIndex {
     ASSIGN(const auto known, database_->get(key));
     if (known || version.address == Address{}) return {};
     WriteBatch batch;
-    batch.put(
-        key, ByteWriter().put(version.address).put(static_cast<uint8_t>(version.is_orphan)).take());
+    ByteWriter value;
+    value.put(version.address).put(version.filegroup).put(static_cast<uint8_t>(version.is_orphan));
+    batch.put(key, value.take());
     return database_->write(batch, Durability::kLazy);
   }
 
@@ -47,8 +56,8 @@ class VersionIndex {
     std::vector<Version> versions;
     TRY(database_->scan(prefix, prefix, [&](std::string_view key, std::string_view value) {
       ByteReader reader(value);
-      versions.push_back(
-          {~last_part_of<uint64_t>(key), reader.get<Address>(), reader.get<uint8_t>() != 0});
+      versions.push_back({~last_part_of<uint64_t>(key), reader.get<Address>(),
+                          reader.get<FilegroupId>(), reader.get<uint8_t>() != 0});
       return true;
     }));
     return versions;
@@ -133,9 +142,10 @@ class FallbackPlanner {
     ASSIGN(const Signed statement, Signed::parse(bytes));
     ASSIGN(const Commit commit, Commit::verify(core_.config.site, statement));
     for (const InodeChange& change : commit.changes) {
-      TRY(versions_->add(change.inode, {change.old_incarnation, change.old_address}));
+      TRY(versions_->add(change.inode,
+                         {change.old_incarnation, change.old_address, change.filegroup}));
       TRY(versions_->add(change.inode, {change.old_incarnation + 1, change.new_address,
-                                        change.state == InodeState::kOrphan}));
+                                        change.filegroup, change.state == InodeState::kOrphan}));
     }
     return {};
   }
@@ -145,9 +155,9 @@ class FallbackPlanner {
     return scan_rows(*checkpoint, key_of(Table::kInodes),
                      [&](std::string_view key, std::string_view value) -> Status {
                        ASSIGN(const auto row, decode_row<InodeRow>(key, value));
-                       return versions_->add(
-                           last_part_of<InodeNumber>(key),
-                           {row.idata.incarnation, row.idata.address, row.orphan_of != MountId{}});
+                       return versions_->add(last_part_of<InodeNumber>(key),
+                                             {row.idata.incarnation, row.idata.address,
+                                              row.idata.filegroup, row.orphan_of != MountId{}});
                      });
   }
 
@@ -203,7 +213,12 @@ class FallbackPlanner {
     ASSIGN(const auto versions, versions_->of(inode));
     for (const VersionIndex::Version& version : versions) {
       ASSIGN(const LedgerEntry entry, entry_in_store(version.address));
-      for (const Reference& reference : references_once_revived(entry)) {
+      // A writer of any other filegroup can store the block under this inode's number too.
+      std::vector<Reference> references = references_once_revived(entry);
+      std::stable_partition(references.begin(), references.end(), [&](const Reference& each) {
+        return each.filegroup == version.filegroup;
+      });
+      for (const Reference& reference : references) {
         if (reference.inode != inode) continue;
         ASSIGN(
             const auto filegroup,
@@ -212,7 +227,7 @@ class FallbackPlanner {
         ASSIGN(const bool is_there, is_in_store({version.address, entry.size()}));
         if (!is_there) continue;
         return Found{{version.address, entry.size(), version.incarnation, reference.filegroup},
-                     !entry.is_held(),
+                     entry.count_of(inode, reference.filegroup) > 0,
                      version.is_orphan};
       }
     }
@@ -262,10 +277,9 @@ class FallbackPlanner {
     ASSIGN(const bool is_needed, plan_.changes(block.inode));
     if (!is_needed) return false;
     ASSIGN(LedgerEntry entry, plan_.ledger().rows().entry(block.address));
-    for (const Reference& own : entry.references()) {
-      if (own.inode == block.inode) return false;
-    }
-    for (uint32_t left = reference.count; left > 0; --left) {
+    const uint32_t own = entry.count_of(block.inode, block.filegroup);
+    if (own >= reference.count) return false;
+    for (uint32_t left = reference.count - own; left > 0; --left) {
       if (!entry.apply({OperationKind::kStore, block}, reference.charged, {}, holds)) break;
     }
     plan_.ledger().rows().set_entry(block.address, std::move(entry));

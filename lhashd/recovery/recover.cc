@@ -27,12 +27,27 @@ Result<uint64_t> number_in(Journal& journal, Table table) {
   return row.value_or(NumberRow{}).value;
 }
 
+// A later release's rows may mean anything, so they are neither judged nor edited.
+Status refuse_other_format(Journal& journal, const std::string& what) {
+  const auto row = journal.get(key_of(Table::kFormat));
+  // Damage shows elsewhere.
+  if (!row || !*row || (*row)->size() < sizeof(kStateVersion)) return {};
+  const auto version = ByteReader(**row).get<uint16_t>();
+  if (version == kStateVersion) return {};
+  return fail(Errc::kUnsupported,
+              "{} has format version {}, and this program reads {}; use the release that wrote it",
+              what, version, kStateVersion);
+}
+
 // The state that is to be replaced, as far as it can be read.
 struct OldState {
   static Result<OldState> open(const Env& env, const Config& config) {
     if (!env.disk.exists(config.state_dir)) return OldState();
     auto opened = open_level_journal(env.disk, config.state_dir, false, [] {});
-    if (opened) return OldState{std::move(*opened)};
+    if (opened) {
+      TRY(refuse_other_format(**opened, "the state in " + quote(config.state_dir)));
+      return OldState{std::move(*opened)};
+    }
     if (opened.error().code == Errc::kBusy) return fail(opened.error(), "stop lhashd first");
     return OldState();
   }
@@ -148,6 +163,7 @@ class Rebuilder {
 
   Status copy_checkpoint() {
     ASSIGN(const auto checkpoint, store_.open_checkpoint(plan_.ledger()));
+    TRY(refuse_other_format(*checkpoint, "the latest checkpoint"));
     root_ = checkpoint->root();
     report_.set_checkpoint_seconds(root_.seconds);
     BulkWriter writer(core_.journal);
@@ -182,56 +198,62 @@ class Rebuilder {
     return {};
   }
 
-  // The ledger cannot tell on which side of the cut a block came or went while the checkpoint's
-  // hold was open, and a free may come long after its commit. So every block that the hold keeps
-  // comes back, but an inode counts as changed only if its own block went, or it got one after the
-  // hold.
-  Status note_reference(const Address& address, const LedgerEntry& entry,
-                        const Reference& reference) {
-    if (reference.filegroup == kCheckpointFilegroup) return {};
+  // The ledger cannot tell on which side of the cut a reference came or went while the checkpoint's
+  // hold was open, and a free may come long after its commit. So every reference that the hold
+  // keeps comes back, but an inode counts as changed only if its own block went, or it got one
+  // after the hold. Returns whether this one is to come back.
+  Result<bool> note_reference(const Address& address, const LedgerEntry& entry,
+                              const Reference& reference) {
+    if (reference.filegroup == kCheckpointFilegroup) return false;
     last_mount_ = std::max(last_mount_, creator_of(reference.inode));
     last_filegroup_ = std::max(last_filegroup_, reference.filegroup);
+    const bool is_live = reference.died == 0;
     ASSIGN(const auto row, plan_.inode(reference.inode));
     if (!row) {
-      if (!entry.is_held() && entry.born() + 1 >= root_.hold) {
+      if (is_live && reference.born + 1 >= root_.hold) {
         inodes_.add(reference.filegroup, "created", reference.inode);
       }
-      return {};
+      return false;
     }
-    if (row->orphan_of != MountId{}) return {};
-    const bool is_later = entry.born() >= root_.hold;
-    const bool is_replaced = entry.is_held() && address == row->idata.address;
+    if (row->orphan_of != MountId{}) return false;
+    const bool is_later = reference.born >= root_.hold;
+    const bool is_replaced =
+        address == row->idata.address && entry.count_of(reference.inode, reference.filegroup) == 0;
     if (is_later || is_replaced) inodes_.add(row->idata.filegroup, "changed", reference.inode);
-    if (is_later || !entry.is_held()) return {};
-    if (entry.died() >= root_.hold) {
-      revive(address, entry);
-    } else if (is_replaced) {
-      replaced_earlier_.insert(reference.inode);
+    if (is_later || is_live) return false;
+    if (is_replaced && reference.died < root_.hold) replaced_earlier_.insert(reference.inode);
+    return reference.died >= root_.hold;
+  }
+
+  // Revives the held references for which `Result<bool> is_wanted(reference)` says so.
+  template <typename IsWanted>
+  Status revive(const Address& address, const LedgerEntry& before, const IsWanted& is_wanted) {
+    LedgerEntry entry = before;
+    for (const Reference& held : before.held_references()) {
+      ASSIGN(const bool is_due, is_wanted(held));
+      if (is_due) entry.revive(held.inode, held.filegroup);
     }
+    if (entry.total_count() > before.total_count()) {
+      report_.set_revived_blocks(report_.revived_blocks() + 1);
+    }
+    if (entry != before) plan_.ledger().rows().set_entry(address, std::move(entry));
     return {};
   }
 
-  void revive(const Address& address, LedgerEntry entry) {
-    entry.adjust(AdjustmentKind::kRevive, {});
-    plan_.ledger().rows().set_entry(address, std::move(entry));
-    report_.set_revived_blocks(report_.revived_blocks() + 1);
-  }
-
   Status revive_blocks() {
-    const auto note = [&](const Address& address, const LedgerEntry& entry) -> Status {
-      for (const Reference& each : references_once_revived(entry)) {
-        TRY(note_reference(address, entry, each));
-      }
-      return {};
+    const auto look = [&](const Address& address, const LedgerEntry& entry) -> Status {
+      const auto note = [&](const Reference& each) { return note_reference(address, entry, each); };
+      for (const Reference& live : entry.references()) TRY(note(live));
+      return revive(address, entry, note);
     };
-    TRY(plan_.ledger().scan_entries(note));
+    TRY(plan_.ledger().scan_entries(look));
     // A lhashd that did not yet know of its rollback took this checkpoint. An earlier hold may
     // still have what it needs.
     if (!replaced_earlier_.empty()) {
       TRY(plan_.ledger().scan_entries([&](const Address& address, const LedgerEntry& entry) {
-        if (entry.is_held() && replaced_earlier_.contains(entry.owner().inode))
-          revive(address, entry);
-        return Status();
+        return revive(address, entry, [&](const Reference& held) -> Result<bool> {
+          return replaced_earlier_.contains(held.inode);
+        });
       }));
     }
     return inodes_.append_to(*report_.mutable_inodes(), core_.journal);

@@ -13,10 +13,6 @@ namespace safius::lhashd {
 // Visits the rule changes in order, until there is an error.
 Status scan_rule_changes(Core& core, const std::function<Status(const RuleChange&)>& visit);
 
-inline std::vector<Reference> references_once_revived(const LedgerEntry& entry) {
-  return entry.is_held() ? std::vector{entry.owner()} : entry.references();
-}
-
 constexpr bool is_rule(Fact kind) {
   return kind == Fact::kSigner || kind == Fact::kAccess || kind == Fact::kQuota;
 }

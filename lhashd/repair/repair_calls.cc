@@ -129,7 +129,7 @@ Result<repair::ListReferencesReply> list_references(const RoutedCall& call,
 
 Status describe_entry(const RoutedCall& call, LedgerView& view, const LedgerEntry& entry,
                       repair::GetBlocksReply::Block& out) {
-  for (const Reference& each : entry.is_held() ? std::vector{entry.owner()} : entry.references()) {
+  for (const Reference& each : entry.is_held() ? entry.held_references() : entry.references()) {
     ASSIGN(const LedgerView::Home home, view.home_of(each));
     if (call.caller.user != kAdministrator && !is_reader(call, home.of_inode)) continue;
     out.set_size(entry.size());

@@ -4,6 +4,7 @@
 #include <fstream>
 #include <sstream>
 
+#include "common/wire/storage.pb.h"
 #include "fs/directory.h"
 #include "fs/file_type.h"
 #include "lhashd/proof/verifier.h"
@@ -25,7 +26,7 @@ class Vandal {
     if (step == "plant" || step == "unname" || step == "scribble") return edit_pages(step, words);
     if (step == "delete") return surgeon_.delete_inode(row_);
     if (step == "leak") return leak();
-    if (step == "free" || step == "free-as-repair" || step == "ciphertext") {
+    if (step == "free" || step == "free-as-repair" || step == "ciphertext" || step == "adopt") {
       const Address address = Address::parse(from_hex(words[0]).value()).value();
       const auto size = static_cast<uint32_t>(std::stoul(words[1]));
       return use_block(step, {address, size, row_.number, row_.idata.filegroup});
@@ -108,7 +109,20 @@ class Vandal {
       return surgeon_.settle();
     }
     ASSIGN(StoreStream stream, open_own_stream());
+    if (step == "adopt") return adopt(stream, block);
     TRY(stream.apply(OperationKind::kFree, block));
+    return {};
+  }
+
+  // Stores a block that is there already, whoever wrote it.
+  Status adopt(StoreStream& stream, const BlockRef& block) {
+    ASSIGN(const CachedBlock loaded, parts_.reader.get(block.address, block.size));
+    storage::StoreCall call;
+    call.set_addresses(block.address.str());
+    call.add_sizes(block.size);
+    storage::StoreReply reply;
+    TRY(stream.connection().call(storage::STORE, call, reply, chars_of(loaded.bytes)));
+    TRY(stream.apply(OperationKind::kStore, block));
     return {};
   }
 

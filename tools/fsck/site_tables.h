@@ -35,7 +35,7 @@ struct LedgerReference {
 // As much of a block's entry as the caller may see.
 struct LedgerBlock {
   uint32_t size = 0;
-  bool is_held = false;  // then `references` has the last that it had
+  bool is_held = false;  // then `references` has those that are held
   bool is_written_off = false;
   std::vector<LedgerReference> references;
 
