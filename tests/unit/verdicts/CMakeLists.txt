@@ -1,1 +1,1 @@
-safius_test(verdicts safius_nbd_volmgr safius_storaged safius_lhashd)
+safius_test(verdicts safius_nbd_volmgr safius_storaged safius_lhashd safius_tools)

@@ -77,7 +77,16 @@ void Liar::forget_links(size_t count) {
 
 Status Liar::answer(const Frame& call, ClientLink& link) {
   const std::lock_guard lock(mutex_);
+  has_restarted_ = has_restarted_ || call.method == ledger::RESTART;
+  if (has_restarted_) return pass_on(call, link);
   switch (call.method) {
+    case storage::STATUS: {
+      storage::StatusReply reply;
+      ASSIGN(const Frame real, ask(call.method, call.header));
+      TRY(real.parse(reply));
+      if (has_parted_) reply.set_head_grant(std::string(chain_.back().grant.bytes()));
+      return reply_with(link, call, reply);
+    }
     case ledger::CHALLENGE:
       return testify(call, link);
     case ledger::LINKS:
@@ -100,13 +109,16 @@ Status Liar::answer(const Frame& call, ClientLink& link) {
       if (given.seal() != ledger_->countersigned()) TRY(ledger_->commit(*proposed_, given.seal()));
       return reply_with(link, call, ledger::SealReply());
     }
-    default: {
-      ASSIGN(const Frame real, ask(call.method, call.header, call.payload.view()));
-      storage::CompactCall any;  // keeps the fields that it does not know
-      TRY(real.parse(any));
-      return reply_with(link, call, any, chars_of(real.payload.view()));
-    }
+    default:
+      return pass_on(call, link);
   }
+}
+
+Status Liar::pass_on(const Frame& call, ClientLink& link) {
+  ASSIGN(const Frame real, ask(call.method, call.header, call.payload.view()));
+  storage::CompactCall any;  // keeps the fields that it does not know
+  TRY(real.parse(any));
+  return reply_with(link, call, any, chars_of(real.payload.view()));
 }
 
 Status Liar::testify(const Frame& call, ClientLink& link) {

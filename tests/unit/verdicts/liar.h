@@ -12,8 +12,8 @@
 namespace safius::testing {
 
 // The storage server as lhashd sees it, with storaged's key. It copies the real storaged's chain,
-// and keeps a ledger of its own. Until it is told to lie, it is honest. The test changes it only
-// while no call is under way.
+// and keeps a ledger of its own. Until it is told to lie, it is honest. From a restart of the chain
+// on, the real storaged answers everything. The test changes it only while no call is under way.
 class Liar final : public Service {
  public:
   explicit Liar(const TestSite& site);
@@ -38,6 +38,7 @@ class Liar final : public Service {
   Status answer(const Frame& call, ClientLink& link);
 
  private:
+  Status pass_on(const Frame& call, ClientLink& link);
   Status testify(const Frame& call, ClientLink& link);
   Status send_links(const Frame& call, ClientLink& link);
   Status descend(const Frame& call, ClientLink& link);
@@ -50,6 +51,7 @@ class Liar final : public Service {
   std::unique_ptr<HashedDraft> proposed_;
   std::vector<Receipt> chain_;
   bool has_parted_ = false;
+  bool has_restarted_ = false;
   std::recursive_mutex mutex_;
   std::unique_ptr<RpcServer> server_;
 };
