@@ -1,17 +1,17 @@
 #include "lhashd/level_journal.h"
 
 #include <mutex>
-#include <vector>
 
 #include "common/limits.h"
 #include "common/log.h"
 #include "common/os/database.h"
+#include "common/os/probe.h"
 #include "common/text.h"
 
 namespace safius::lhashd {
 namespace {
 
-constexpr uint64_t kProbePieceBytes = 256 * kKiB;
+constexpr uint64_t kReopeningSlackBytes = 256 * kKiB;
 
 // Lets a visitor that can fail drive a scan of a Database or its Cursor.
 template <typename Rows>
@@ -106,7 +106,7 @@ class LevelJournal final : public CuttableJournal {
 // LevelDB turns its logs into tables, and copies its manifest, when it opens.
 Result<uint64_t> bytes_to_reopen(Disk& disk, const std::string& directory) {
   ASSIGN(const auto names, disk.list(directory));
-  uint64_t total = kProbePieceBytes;
+  uint64_t total = kReopeningSlackBytes;
   for (const std::string& name : names) {
     if (!name.ends_with(".log") && !name.starts_with("MANIFEST")) continue;
     ASSIGN(const auto file, disk.open(fmt::format("{}/{}", directory, name), OpenMode::kRead));
@@ -114,14 +114,6 @@ Result<uint64_t> bytes_to_reopen(Disk& disk, const std::string& directory) {
     total += size;
   }
   return total;
-}
-
-Status write_probe(Disk& disk, const std::string& path, uint64_t bytes) {
-  ASSIGN(const auto file, disk.open(path, OpenMode::kOpenOrCreate));
-  const std::string piece(kProbePieceBytes, '\xff');
-  const std::vector<ByteView> pieces(bytes / kProbePieceBytes + 1, bytes_of(piece));
-  TRY(file->write_at(0, pieces));
-  return file->sync();
 }
 
 }  // namespace
@@ -136,16 +128,16 @@ Result<std::unique_ptr<CuttableJournal>> open_level_journal(Disk& disk,
 }
 
 Status check_room_to_reopen(Disk& disk, const std::string& directory) {
-  ASSIGN(const uint64_t bytes, bytes_to_reopen(disk, directory));
+  ASSIGN(uint64_t bytes, bytes_to_reopen(disk, directory));
+  if (const std::string ledger = directory + "/ledger"; disk.exists(ledger)) {
+    ASSIGN(const uint64_t more, bytes_to_reopen(disk, ledger));
+    bytes += more;
+  }
   ASSIGN(const DiskSpace space, disk.space(directory));
   if (space.free_bytes < bytes) {
     return fail(Errc::kNoSpace, "{} needs {} free", quote(directory), format_size(bytes));
   }
-  const std::string path = directory + "/probe";
-  const Status written = write_probe(disk, path, bytes);
-  Status removed = disk.remove(path);
-  TRY(written);
-  return removed;
+  return probe_disk(disk, directory + "/probe", bytes);
 }
 
 }  // namespace safius::lhashd

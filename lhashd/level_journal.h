@@ -30,7 +30,7 @@ Result<std::unique_ptr<CuttableJournal>> open_level_journal(Disk& disk,
                                                             bool create,
                                                             std::function<void()> on_failure);
 
-// Tries to write and sync as many bytes as opening the journal again would.
+// Tries whether the disk takes what opening the journal and the ledger again would write.
 Status check_room_to_reopen(Disk& disk, const std::string& directory);
 
 }  // namespace safius::lhashd

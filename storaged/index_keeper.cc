@@ -3,6 +3,7 @@
 #include <algorithm>
 
 #include "common/log.h"
+#include "common/os/probe.h"
 
 namespace safius::storaged {
 
@@ -113,12 +114,8 @@ Status IndexKeeper::recover(bool starting) {
 
 // Opening the index writes to it. A stuck one still serves loads, so it stays open until then.
 Status IndexKeeper::check_disk_is_writable() {
-  const std::string path = config_.data_dir + "/probe";
-  ASSIGN(auto file, disk_.open(path, OpenMode::kOpenOrCreate));
-  Status writable = file->allocate(0, 2 * tuning_.write_buffer_bytes);
-  if (writable) writable = file->sync();
-  file.reset();
-  TRY(disk_.remove(path));
+  const Status writable =
+      probe_disk(disk_, config_.data_dir + "/probe", 2 * tuning_.write_buffer_bytes);
   if (!writable) return fail(writable.error(), "storaged cannot write its index");
   return {};
 }
