@@ -394,6 +394,11 @@ Status LhashService::admit(const PublicKey& key) {
   return Failure(caller.error());
 }
 
+UserId LhashService::user_of(const PublicKey& key) {
+  const auto row = read_row<KeyRow>(core_.journal, key_of(Table::kKeys, key));
+  return row ? row->user : UserId{};
+}
+
 std::unique_ptr<ServerSession> LhashService::open_session(std::shared_ptr<ClientLink> link) {
   const auto row = read_row<KeyRow>(core_.journal, key_of(Table::kKeys, link->key()));
   if (!row) return nullptr;

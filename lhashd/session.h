@@ -18,6 +18,7 @@ class LhashService final : public Service {
   explicit LhashService(Core& core) : core_(core) {}
 
   Status admit(const PublicKey& key) override;
+  UserId user_of(const PublicKey& key) override;
   std::unique_ptr<ServerSession> open_session(std::shared_ptr<ClientLink> link) override;
 
  private:

@@ -79,6 +79,12 @@ class Session final : public ServerSession {
     return handled;
   }
 
+  // Only the index knows the blocks' sizes.
+  size_t reply_bytes(const Frame& frame) const override {
+    if (frame.method != storage::LOAD) return 0;
+    return std::min(frame.header.size() / Address::kSize * kMaxBlockBytes, kMaxStoragePayloadBytes);
+  }
+
  private:
   template <typename Call>
   Status run(Status (Session::*method)(const Call&, const Frame&, Turn&), const Frame& frame,
@@ -354,6 +360,10 @@ class StorageService final : public Service {
       }
     }
     return seats_.check_room(key, quota);
+  }
+
+  UserId user_of(const PublicKey& key) override {
+    return store_.rules.user_of(key).value_or(kLhashdUser);
   }
 
   std::unique_ptr<ServerSession> open_session(std::shared_ptr<ClientLink> link) override {

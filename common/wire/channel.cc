@@ -109,7 +109,7 @@ Status Channel::read_exactly(MutableBytes out, Instant deadline) {
   return {};
 }
 
-Result<Frame> Channel::receive(Instant deadline) {
+Result<Frame> Channel::receive(Instant deadline, const Admit& admit) {
   std::array<uint8_t, kPrefixBytes> prefix;
   TRY(read_exactly(prefix, deadline));
   ByteReader reader(prefix);
@@ -129,6 +129,7 @@ Result<Frame> Channel::receive(Instant deadline) {
   if (fits) fits = check_size("payload", payload_bytes, max_payload_bytes_);
   if (!fits && frame.kind == FrameKind::kCall) refused_call_ = {frame.method, frame.id};
   TRY(fits);
+  if (admit) TRY(admit(header_bytes, payload_bytes));
 
   frame.header.resize(header_bytes);
   TRY(read_exactly(mutable_bytes_of(frame.header), deadline));

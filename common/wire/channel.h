@@ -1,6 +1,7 @@
 #pragma once
 
 #include <cstdint>
+#include <functional>
 #include <memory>
 #include <mutex>
 #include <span>
@@ -51,8 +52,10 @@ class Channel {
               std::span<const ByteView> payload, Instant deadline);
   // Waits until the next frame has begun, so that receive() can give it a deadline of its own.
   Status await_frame(Instant deadline);
+  // Hears a frame's sizes before any memory is taken for it. Its error is that of receive().
+  using Admit = std::function<Status(size_t header_bytes, size_t payload_bytes)>;
   // kInvalid for a malformed frame and kLimit for an oversized one, before reading its body.
-  Result<Frame> receive(Instant deadline);
+  Result<Frame> receive(Instant deadline, const Admit& admit = {});
   // Sends a call and receives its kReply, for a channel that one thread uses alone. A kError
   // comes back as a frame too: a failed result always means a failed channel.
   Result<Frame> round_trip(uint16_t method, const Message& header, Instant deadline);

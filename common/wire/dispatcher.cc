@@ -6,6 +6,12 @@
 #include "common/os/thread.h"
 
 namespace safius {
+namespace {
+
+// Two bytes of a header can parse into a whole message.
+constexpr size_t kHeaderGrowth = 32;
+
+}  // namespace
 
 class Dispatcher::HandlerTurn final : public Turn {
  public:
@@ -56,8 +62,12 @@ bool Dispatcher::take_turn() {
 
 bool Dispatcher::lead() {
   while (true) {
-    const Result<Frame> frame = next_frame();
+    MemoryBudget::Claim frame_memory;
+    const Result<Frame> frame = next_frame(frame_memory);
     if (!frame || !await_free_slot()) return false;
+    const size_t reply_bytes = session_.reply_bytes(*frame);
+    const auto reply_memory = reply_bytes > 0 ? link_.reserve(reply_bytes) : MemoryBudget::Claim();
+    if (!reply_memory) return false;
     HandlerTurn turn(*this);
     if (const Status handled = session_.handle(*frame, turn); !handled) {
       if (frame->kind == FrameKind::kCall) {
@@ -74,10 +84,13 @@ bool Dispatcher::lead() {
   return true;
 }
 
-Result<Frame> Dispatcher::next_frame() {
+Result<Frame> Dispatcher::next_frame(MemoryBudget::Claim& memory) {
   TRY(channel_.await_frame(kNever));
   const Instant deadline = clock_.now() + kFrameTimeout;
-  Result<Frame> frame = channel_.receive(deadline);
+  Result<Frame> frame = channel_.receive(deadline, [&](size_t header, size_t payload) -> Status {
+    ASSIGN(memory, link_.reserve(header * kHeaderGrowth + payload));
+    return {};
+  });
   if (frame && frame->kind != FrameKind::kCall && frame->kind != FrameKind::kNotice) {
     frame = fail(Errc::kInvalid, "malformed frame: a client sends only calls and notices");
   }

@@ -28,7 +28,7 @@ class Dispatcher {
   bool take_turn();
   // Handles frames while their handlers keep the turn. False if the connection has ended.
   bool lead();
-  Result<Frame> next_frame();
+  Result<Frame> next_frame(MemoryBudget::Claim& memory);
   bool await_free_slot();
   void pass_turn();
   void refuse(Channel::CallName call, const Error& reason);

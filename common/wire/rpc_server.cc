@@ -54,7 +54,8 @@ struct RpcServer::Impl {
         self(std::move(credentials)),
         limits(server_limits),
         service(server_service),
-        refusals(env.clock) {}
+        refusals(env.clock),
+        budget(env.clock) {}
 
   void stop() {
     for (const auto& listener : listeners) listener->shutdown();
@@ -144,7 +145,8 @@ struct RpcServer::Impl {
   void serve(ConnectionId id, SecureStream secure) {
     const auto channel =
         std::make_shared<Channel>(std::move(secure.stream), limits.max_payload_bytes);
-    const auto link = std::make_shared<ServerLink>(env.clock, channel, secure.peer);
+    const auto link = std::make_shared<ServerLink>(env.clock, channel, secure.peer, budget,
+                                                   service.user_of(secure.peer));
     {
       const std::lock_guard lock(mutex);
       if (stopping) return;
@@ -167,6 +169,7 @@ struct RpcServer::Impl {
   const Limits limits;
   Service& service;
   RefusalLog refusals;
+  MemoryBudget budget;
   std::vector<std::unique_ptr<Listener>> listeners;
   std::vector<std::thread> acceptors;
 

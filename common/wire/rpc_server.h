@@ -51,6 +51,8 @@ class ServerSession {
   // turn.release(). An error is sent as the call's answer; for a notice it ends the connection.
   // On success the session answers, now or later, through its ClientLink.
   virtual Status handle(const Frame& frame, Turn& turn) = 0;
+  // The memory to set aside for the answer before handle() gets the frame.
+  virtual size_t reply_bytes(const Frame& /*frame*/) const { return 0; }
   // The connection has ended. Handlers that released their turn may still be running.
   virtual void on_disconnect() {}
 };
@@ -61,6 +63,8 @@ class Service {
   virtual ~Service() = default;
 
   virtual Status admit(const PublicKey& key) = 0;
+  // Whose share of the MemoryBudget an admitted key draws on.
+  virtual UserId user_of(const PublicKey& /*key*/) { return {}; }
   virtual std::unique_ptr<ServerSession> open_session(std::shared_ptr<ClientLink> link) = 0;
 };
 

@@ -12,15 +12,30 @@ constexpr Duration kDismissalTimeout = std::chrono::seconds(5);
 
 }  // namespace
 
-ServerLink::ServerLink(Clock& clock, std::shared_ptr<Channel> channel, const PublicKey& key)
+ServerLink::ServerLink(Clock& clock, std::shared_ptr<Channel> channel, const PublicKey& key,
+                       MemoryBudget& budget, UserId user)
     : clock_(clock),
       key_(key),
       name_(fmt::format("{} (key {})", channel->peer_name(), key.hex().substr(0, 16))),
+      budget_(budget),
+      account_{user,
+               [weak = std::weak_ptr(channel)] {
+                 if (const auto open = weak.lock()) open->shutdown();
+               }},
       channel_(std::move(channel)) {}
+
+Result<MemoryBudget::Claim> ServerLink::reserve(size_t bytes) {
+  return budget_.take(account_, bytes, [this] { return disconnected(); });
+}
 
 void ServerLink::reply_now(const Frame& call, const Message& header,
                            std::span<const ByteView> payload) {
-  send(FrameKind::kReply, {call.method, call.id}, header.SerializeAsString(), payload);
+  if (disconnected_) return;
+  const std::string encoded = header.SerializeAsString();
+  size_t bytes = encoded.size();
+  for (const ByteView piece : payload) bytes += piece.size();
+  const MemoryBudget::Claim memory = budget_.charge(account_, bytes);
+  send(FrameKind::kReply, {call.method, call.id}, encoded, payload);
 }
 
 void ServerLink::post_reply(uint16_t method, uint32_t id, const Message& header) {
@@ -54,7 +69,8 @@ Status ServerLink::finish() {
   disconnect();
   // Neither of these changes once the link is disconnected.
   if (writer_.joinable()) writer_.join();
-  return ending_;
+  if (!account_.is_cut_off) return ending_;
+  return fail(Errc::kLimit, "its frames kept memory that others were waiting for");
 }
 
 void ServerLink::post(Posted frame) {
@@ -70,6 +86,7 @@ void ServerLink::post(Posted frame) {
     writer_ = std::move(*writer);
   }
   unsent_bytes_ += frame.cost();
+  frame.memory = budget_.charge(account_, frame.cost());
   queue_.push_back(std::move(frame));
   lock.unlock();
   wake_writer_.notify_one();

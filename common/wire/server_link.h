@@ -9,6 +9,7 @@
 #include <thread>
 
 #include "common/limits.h"
+#include "common/wire/memory_budget.h"
 #include "common/wire/rpc_server.h"
 
 namespace safius {
@@ -18,10 +19,12 @@ namespace safius {
 inline constexpr Duration kFrameTimeout = std::chrono::minutes(5);
 inline constexpr size_t kMaxPostedBytes = 32 * kMiB;
 
-// The sending half of a server's connection. Its owner calls finish() before letting go of it.
+// The sending half of a server's connection. Its owner calls finish() before letting go of it, and
+// `budget` is not used after that.
 class ServerLink final : public ClientLink {
  public:
-  ServerLink(Clock& clock, std::shared_ptr<Channel> channel, const PublicKey& key);
+  ServerLink(Clock& clock, std::shared_ptr<Channel> channel, const PublicKey& key,
+             MemoryBudget& budget, UserId user);
 
   void reply_now(const Frame& call, const Message& header,
                  std::span<const ByteView> payload) override;
@@ -34,7 +37,9 @@ class ServerLink final : public ClientLink {
 
   // Tells the client why, waits a little for that to leave, and disconnects.
   void dismiss(Channel::CallName call, const Error& reason);
-  bool disconnected() const { return disconnected_; }
+  bool disconnected() const { return disconnected_ || account_.is_cut_off; }
+  // Waits for the memory, or fails once the link is disconnected.
+  Result<MemoryBudget::Claim> reserve(size_t bytes);
   // Disconnects and ends the writer thread. Gives the reason if the client was cut off.
   Status finish();
 
@@ -44,6 +49,7 @@ class ServerLink final : public ClientLink {
     uint16_t method;
     uint32_t id;
     std::string header;
+    MemoryBudget::Claim memory;
 
     size_t cost() const { return sizeof(Posted) + header.size(); }
   };
@@ -58,6 +64,8 @@ class ServerLink final : public ClientLink {
   const PublicKey key_;
   const std::string name_;
   std::atomic<bool> disconnected_ = false;
+  MemoryBudget& budget_;
+  MemoryBudget::Account account_;
 
   std::mutex mutex_;
   std::condition_variable wake_writer_;
