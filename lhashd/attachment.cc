@@ -15,6 +15,7 @@ using lhash::AttachCall;
 using Lock = std::unique_lock<std::mutex>;
 
 constexpr Duration kShortestLease = std::chrono::milliseconds(100);
+constexpr size_t kMaxFaultBytes = 512;
 
 uint64_t in_ms(Duration duration) { return duration / std::chrono::milliseconds(1); }
 
@@ -266,7 +267,7 @@ Status end_mount(Core& core, Mount& mount, Connection* connection) {
   return {};
 }
 
-Status renew(Core& core, Connection& connection) {
+Status renew(Core& core, Connection& connection, const lhash::RenewCall& call) {
   const std::lock_guard lock(core.mutex);
   ASSIGN(const auto mount, attached_mount(connection));
   if (time_until(core.env.clock, mount->key_expires_seconds) < mount->lease) {
@@ -274,6 +275,7 @@ Status renew(Core& core, Connection& connection) {
     return fail(Errc::kUnavailable, "the lease would outlast the delegation; attach again");
   }
   extend_lease(core, *mount);
+  mount->fault = call.fault().substr(0, kMaxFaultBytes);
   core.changed.notify_all();
   return {};
 }

@@ -16,7 +16,7 @@ Status retire(Core& core, Connection& connection);
 // its `busy` flag, and holds no lock.
 Status end_mount(Core& core, Mount& mount, Connection* connection = nullptr);
 
-Status renew(Core& core, Connection& connection);
+Status renew(Core& core, Connection& connection, const lhash::RenewCall& call);
 // The connection has ended. Its mount keeps its lease and its locks.
 void close_connection(Core& core, Connection& connection);
 

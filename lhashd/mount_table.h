@@ -29,6 +29,7 @@ struct Mount {
   Duration lease{};                  // as its last ATTACH was told
   uint64_t key_expires_seconds = 0;  // 0 if never
   uint64_t renewals = 0;
+  std::string fault;  // why it cannot commit, by its own word
   uint64_t attachments = 0;
   bool lapsed = true;
   bool busy = false;       // one attach, commit, deposit, creation or retirement runs at a time

@@ -58,6 +58,7 @@ Result<lhash::StatusReply> report_status(Core& core, UserId user) {
   const Findings::Counts findings = core.notary->findings.counts();
   reply.set_open_findings(findings.open);
   reply.set_open_verdicts(findings.open_verdicts);
+  if (const Status sound = core.journal.writable(); !sound) reply.set_fault(sound.error().message);
   const std::lock_guard lock(core.mutex);
   const Tally tally = core.mounts.tally();
   reply.set_inodes(tally.inodes);
@@ -75,6 +76,7 @@ Result<lhash::StatusReply> report_status(Core& core, UserId user) {
     out.set_lapsed(mount->lapsed);
     out.set_locks(core.locks.held_count(id));
     out.set_last_txid(mount->progress.last_txid);
+    if (mount->link) out.set_fault(mount->fault);
   }
   return reply;
 }
@@ -335,8 +337,10 @@ class Session final : public ServerSession {
 
   Status handle_quick(const Frame& frame) {
     switch (frame.method) {
-      case lhash::RENEW:
-        return answer(frame, renew(core_, connection_));
+      case lhash::RENEW: {
+        ASSIGN(const auto call, header_of<lhash::RenewCall>(frame));
+        return answer(frame, renew(core_, connection_, call));
+      }
       case lhash::LOCK: {
         ASSIGN(const auto call, header_of<lhash::LockCall>(frame));
         return lock_inodes(core_, connection_, frame.id, call);

@@ -95,7 +95,8 @@ void Fileserver::start_threads() {
                [this](const Error& denial) {
                  stream.fail_waiters(denial);
                  transaction.on_failure(denial);
-               });
+               },
+               [this] { return log->fault(); });
   if (profile.snapshot.empty()) seen.start();
   trimmer.start();
   roll_call.start();

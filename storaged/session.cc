@@ -73,6 +73,7 @@ class Session final : public ServerSession {
     const metrics::Timer timer(name_of(frame.method));
     Status handled = dispatch(frame, turn);
     if (!handled) {
+      store_.health.suspect(handled.error());
       refusals_.write(fmt::format("refused {} from {}: {}", name_of(frame.method), link_->name(),
                                   handled.error().message));
     }
@@ -303,6 +304,7 @@ class Session final : public ServerSession {
     reply.set_held_bytes(summary.held.bytes);
     reply.set_checkpoint_bytes(summary.checkpoint_bytes);
     reply.set_evidence_bytes(summary.link_bytes);
+    if (const Status sound = store_.health.check(); !sound) reply.set_fault(sound.error().message);
     reply.set_is_short_of_space(store_.streams.is_short_of_space(free));
     if (const Result<UserId> user = store_.rules.user_of(link_->key())) {
       TRY(describe_user(*user, reply));

@@ -73,6 +73,8 @@ void Store::keep_up() {
     lock.unlock();
     streams.expire(log.epoch());
     const Status done = compactor.compact_in_background();
+    if (!done) health.suspect(done.error());
+    (void)health.check();  // it logs what it finds
     lock.lock();
     const std::string problem = done || stopping_ ? "" : done.error().message;
     if (!problem.empty() && problem != last_problem) log::warning("upkeep: {}", problem);

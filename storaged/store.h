@@ -7,6 +7,7 @@
 
 #include "storaged/compactor.h"
 #include "storaged/granter.h"
+#include "storaged/health.h"
 #include "storaged/loader.h"
 #include "storaged/restarter.h"
 
@@ -35,6 +36,7 @@ class Store {
   Granter granter{config, sizing, log, keeper, rules, space, streams};
   Loader loader{config.site, *packs, keeper};
   Compactor compactor{env.clock, sizing, reader, log, keeper, space, streams};
+  Health health{env.disk, config, sizing, log, keeper, space, compactor};
   Rebaser rebaser{env.random, sizing, log, keeper, rules, space, streams};
   Sealer sealer{env.disk, config, reader, keeper, rebaser};
   Restarter restarter{env, config, sizing, log, keeper, rules, streams, compactor, sealer};

@@ -132,13 +132,22 @@ Status LocalLog::sync() {
   const uint64_t records = records_;
   lock.unlock();
 
-  if (const Status written = anew ? rewrite(bytes) : write_records(bytes); !written) {
-    file_.reset();
-    return fail(written.error(), "cannot write the local log");
-  }
+  const Status written = anew ? rewrite(bytes) : write_records(bytes);
+  if (!written) file_.reset();
   lock.lock();
+  if (!written) {
+    fault_ = fmt::format("cannot write the local log ({}); make room in {} or mend its disk",
+                         written.error().message, quote(directory_));
+    return Failure(Error{written.error().code, fault_});
+  }
+  fault_.clear();
   durable_records_ = records;
   return {};
+}
+
+std::string LocalLog::fault() {
+  const std::lock_guard lock(mutex_);
+  return fault_;
 }
 
 Status LocalLog::sync_intent() {

@@ -32,6 +32,8 @@ class LocalLog {
   Status sync();
   // sync(), unless the latest intent is durable already.
   Status sync_intent();
+  // Why the last sync failed; empty if it did not.
+  std::string fault();
 
   // Runs `look` on the state, which nothing changes meanwhile.
   template <typename Look>
@@ -73,6 +75,7 @@ class LocalLog {
   std::mutex mutex_;
   LogState state_;
   std::string unwritten_;
+  std::string fault_;
   uint64_t records_ = 0;
   uint64_t durable_records_ = 0;
   uint64_t last_abandon_ = 0;  // as a count of records

@@ -53,9 +53,11 @@ Result<uint64_t> LhashClient::attach_to_recover(std::vector<LockHolder*> holders
 }
 
 void LhashClient::start(std::function<uint64_t()> known_txid,
-                        std::function<void(const Error&)> on_denied) {
+                        std::function<void(const Error&)> on_denied,
+                        std::function<std::string()> log_fault) {
   known_txid_ = std::move(known_txid);
   on_denied_ = std::move(on_denied);
+  log_fault_ = std::move(log_fault);
   worker_.start([this] { run(); });
 }
 
@@ -223,8 +225,10 @@ Status LhashClient::renew_until_broken() {
     }
     TRY(InterruptScope::check());
     asked = env_.clock.now();
+    lhash::RenewCall call;
+    call.set_fault(log_fault_());
     lhash::Empty reply;
-    TRY(connection_->call(lhash::RENEW, lhash::Empty(), reply, asked + lease_));
+    TRY(connection_->call(lhash::RENEW, call, reply, asked + lease_));
     const bool had_lapsed = env_.clock.now() >= lease_end_.load();
     extend_lease(asked);
     if (had_lapsed) tell_holders();

@@ -51,8 +51,10 @@ class LhashClient final : public LhashLine {
   Result<uint64_t> attach_to_recover(std::vector<LockHolder*> holders, uint64_t lowest_txid,
                                      uint64_t highest_txid);
   // Keeps the connection from now on. `known_txid` gives the last commit known to have applied.
-  // `on_denied` hears of each try in which lhashd would not have this key.
-  void start(std::function<uint64_t()> known_txid, std::function<void(const Error&)> on_denied);
+  // `on_denied` hears of each try in which lhashd would not have this key. `log_fault` goes with
+  // each renewal.
+  void start(std::function<uint64_t()> known_txid, std::function<void(const Error&)> on_denied,
+             std::function<std::string()> log_fault);
   // No holder is called after this.
   void stop();
   // Ends the mount for good. kBusy if it still has orphans.
@@ -105,6 +107,7 @@ class LhashClient final : public LhashLine {
   std::vector<LockHolder*> holders_;
   std::function<uint64_t()> known_txid_;
   std::function<void(const Error&)> on_denied_;
+  std::function<std::string()> log_fault_;
   std::atomic<uint64_t> attachments_ = 0;
   std::atomic<MountId> mount_{};
   std::atomic<UserId> user_{};

@@ -12,7 +12,8 @@ Json server_json(const ServerStatus& server,
                  std::initializer_list<std::pair<const char*, uint64_t>> figures) {
   Json report = {{"endpoint", printable(server.endpoint)},
                  {"reachable", !server.error},
-                 {"error", text_or_null(server.error ? server.error->message : "")}};
+                 {"error", text_or_null(server.error ? server.error->message : "")},
+                 {"fault", text_or_null(server.fault)}};
   for (const auto& [name, value] : figures) report[name] = server.error ? Json() : Json(value);
   return report;
 }
@@ -58,6 +59,7 @@ Json lhashd_json(const LhashdStatus& lhashd) {
                            {"user", printable(fileserver.user)},
                            {"label", printable(fileserver.label)},
                            {"state", fileserver.state},
+                           {"fault", text_or_null(fileserver.fault)},
                            {"locks", fileserver.locks},
                            {"last_txid", fileserver.last_txid}});
   }
@@ -79,8 +81,8 @@ std::string status_json(const SiteStatus& status) {
 std::string fileserver_table(const std::vector<FileserverStatus>& fileservers) {
   std::vector<Row> rows = {{"FILESERVER", "USER", "STATE", "LOCKS", "LABEL"}};
   for (const FileserverStatus& one : fileservers) {
-    rows.push_back(
-        {std::to_string(one.id), one.user, one.state, std::to_string(one.locks), one.label});
+    rows.push_back({std::to_string(one.id), one.user, one.fault.empty() ? one.state : "stuck",
+                    std::to_string(one.locks), one.label});
   }
   return table(rows);
 }
@@ -89,7 +91,8 @@ std::string status_text(const SiteStatus& status) {
   const StoragedStatus& storaged = status.storaged;
   const LhashdStatus& lhashd = status.lhashd;
   const auto reach = [](const ServerStatus& server) {
-    return fmt::format("{} at {}", server.error ? "unreachable" : "up", server.endpoint);
+    const char* const answering = server.fault.empty() ? "up" : "stuck";
+    return fmt::format("{} at {}", server.error ? "unreachable" : answering, server.endpoint);
   };
   std::vector<Row> rows = {{"Site:", status.site.hex()},
                            {"Health:", status.problems.empty() ? "healthy" : "NOT healthy"},

@@ -95,8 +95,10 @@ class Query {
                       reply.open_verdicts()};
     for (const auto& mount : reply.mounts()) {
       status_.lhashd.fileservers.push_back({mount.id(), mount.user(), mount.label(),
-                                            state_of(mount), mount.locks(), mount.last_txid()});
+                                            state_of(mount), mount.locks(), mount.last_txid(),
+                                            printable(mount.fault())});
     }
+    status_.lhashd.fault = printable(reply.fault());
     known_ = read_grant(profile_.lhashd, reply.latest_grant());
     return {};
   }
@@ -120,6 +122,7 @@ class Query {
                         reply.held_bytes(),
                         reply.checkpoint_bytes(),
                         reply.evidence_bytes()};
+    status_.storaged.fault = printable(reply.fault());
     KnownGrant cited = head;
     Position sealed;
     if (known_.sequence != 0 && head.sequence > known_.sequence) {
@@ -198,6 +201,19 @@ void add_findings(SiteStatus& status, std::vector<Finding> findings) {
   status.findings = std::move(findings);
 }
 
+// Another user's fileserver could say anything, so its word does not make the site unhealthy.
+void add_faults(SiteStatus& status) {
+  const auto add = [&](std::string_view party, const std::string& fault) {
+    if (fault.empty()) return;
+    status.problems.push_back({Errc::kUnavailable, fmt::format("{} is stuck: {}", party, fault)});
+  };
+  add("storaged", status.storaged.fault);
+  add("lhashd", status.lhashd.fault);
+  for (const FileserverStatus& one : status.lhashd.fileservers) {
+    if (one.user == status.lhashd.user) add(fmt::format("fileserver {}", one.id), one.fault);
+  }
+}
+
 }  // namespace
 
 Status SiteStatus::verdict() const {
@@ -217,6 +233,7 @@ SiteStatus query_status(const Env& env, const Profile& profile, Duration timeout
 
 SiteStatus examine_site(const Env& env, const Profile& profile, Duration timeout) {
   SiteStatus status = query_status(env, profile, timeout);
+  add_faults(status);
   if (status.lhashd.error || (status.lhashd.open_findings == 0 && !shows_rollback(status))) {
     return status;
   }

@@ -16,6 +16,7 @@ inline constexpr Duration kAnswerTimeout = std::chrono::seconds(10);
 struct ServerStatus {
   std::string endpoint;
   std::optional<Error> error;
+  std::string fault;  // why it cannot write, if it answers and cannot
 };
 
 struct StoragedStatus : ServerStatus {
@@ -40,6 +41,7 @@ struct FileserverStatus {
   std::string state;  // "connected", "disconnected" or "lapsed"
   uint64_t locks = 0;
   uint64_t last_txid = 0;
+  std::string fault;  // why it cannot write its local log
 };
 
 struct LhashdStatus : ServerStatus {
@@ -77,8 +79,9 @@ struct SiteStatus {
 // Asks both servers, waiting up to `timeout` for each, and checks storaged's chain against the
 // latest grant that lhashd holds. Changes nothing.
 SiteStatus query_status(const Env& env, const Profile& profile, Duration timeout);
-// The same with the open findings. First it has lhashd judge a rollback that it sees, and judge
-// again what may have passed: findings about the chain, and unanswered challenges.
+// The same with the open findings, and with a problem for each party that is stuck on its disk.
+// First it has lhashd judge a rollback that it sees, and judge again what may have passed: findings
+// about the chain, and unanswered challenges.
 SiteStatus examine_site(const Env& env, const Profile& profile, Duration timeout);
 LhashdStatus query_lhashd(const Env& env, const Profile& profile, Duration timeout);
 
