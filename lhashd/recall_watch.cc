@@ -60,7 +60,10 @@ Status StoragedProbe::call() const {
   const Peer storaged{"storaged", config.storaged, config.storaged_key};
   ASSIGN(auto stream, connect_secure(core_.env, core_.self, storaged, deadline));
   Channel channel(std::move(stream), 0);
-  TRY(channel.round_trip(storage::STATUS, storage::StatusCall(), deadline));
+  ASSIGN(const Frame frame, channel.round_trip(storage::STATUS, storage::StatusCall(), deadline));
+  storage::StatusReply reply;
+  TRY(frame.parse(reply));
+  if (!reply.fault().empty()) return fail(Errc::kUnavailable, "storaged can grant nothing");
   return {};
 }
 
@@ -105,12 +108,13 @@ void RecallWatch::count(Sitting& sitting, LockMode mode, bool is_queued, Duratio
 void RecallWatch::cut_off(Mount& mount, InodeNumber inode, bool is_excusable) {
   mount.cut_off = true;
   disconnect(core_, mount);
+  std::string_view meanwhile = is_excusable ? "waited for other locks" : "renewed its lease";
+  if (!mount.fault.empty()) meanwhile = "said that it could not write its local log";
   core_.incidents.record(
-      mount.row.key, is_excusable ? Gravity::kMinor : Gravity::kGrave,
+      mount.row.key, is_excusable || !mount.fault.empty() ? Gravity::kMinor : Gravity::kGrave,
       fmt::format("mount {} was cut off: it kept the recalled lock on inode {:#x} past "
                   "recall-timeout while it {}",
-                  raw(mount.id), raw(inode),
-                  is_excusable ? "waited for other locks" : "renewed its lease"));
+                  raw(mount.id), raw(inode), meanwhile));
 }
 
 }  // namespace safius::lhashd

@@ -11,7 +11,8 @@
 
 namespace safius::lhashd {
 
-// Asks storaged for its status on a thread of its own, to learn whether it answers. Thread-safe.
+// Asks storaged for its status on a thread of its own, to learn whether it answers and can grant.
+// Thread-safe.
 class StoragedProbe {
  public:
   enum class News : uint8_t { kNone, kAnswered, kSilent };

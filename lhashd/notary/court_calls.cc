@@ -23,7 +23,10 @@ Result<court::PruneReply> answer_prune(const RoutedCall& call, const lhash::Empt
   Notary& notary = *call.core.notary;
   const Result<Pruned> pruned = prune(notary);
   if (!pruned && pruned.error().code == Errc::kUnavailable && call.core.journal.writable()) {
-    TRY(notary.court.note_silence(pruned.error()));
+    std::unique_lock lock(notary.mutex);
+    const bool is_excused = is_storaged_stuck(notary);
+    lock.unlock();
+    if (!is_excused) TRY(notary.court.note_silence(pruned.error()));
   }
   TRY(pruned);
   court::PruneReply reply;

@@ -34,12 +34,13 @@ Status check_journal_is_as_new(Core& core, SealedLedger& ledger) {
               quote(core.config.state_dir));
 }
 
-// An outage is not recorded, but a server that answers and does not prune is.
+// An outage or a stuck disk is not recorded, but a server that answers and does not prune is.
 Status prune_on_schedule(Notary& notary) {
   const Result<Pruned> pruned = prune(notary);
   if (pruned) return {};
   const std::lock_guard lock(notary.mutex);
-  if (pruned.error().code == Errc::kUnavailable && notary.chain.challenge()) {
+  if (pruned.error().code == Errc::kUnavailable && notary.core.journal.writable() &&
+      notary.chain.challenge() && !is_storaged_stuck(notary)) {
     TRY(notary.findings.record(
         {.kind = std::string(kUnresponsive),
          .topic = std::string(kPruningTopic),

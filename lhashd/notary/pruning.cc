@@ -2,6 +2,7 @@
 
 #include "common/limits.h"
 #include "common/wire/ledger.pb.h"
+#include "common/wire/storage.pb.h"
 #include "lhashd/roster.h"
 
 namespace safius::lhashd {
@@ -131,6 +132,12 @@ Status finish_pruning(Notary& notary, const std::map<MountId, uint64_t>& commits
 }
 
 }  // namespace
+
+bool is_storaged_stuck(Notary& notary) {
+  storage::StatusReply reply;
+  return notary.chain.line.call(storage::STATUS, storage::StatusCall(), reply) &&
+         !reply.fault().empty();
+}
 
 Status deliver_seal(Notary& notary) {
   const uint64_t sealed = notary.ledger->seal().position.sequence;

@@ -18,6 +18,10 @@ struct Pruned {
 // and the next call finishes one that was not.
 Result<Pruned> prune(Notary& notary);
 
+// Whether storaged says that its disk keeps it from writing. `safius status` shows that, and it is
+// no ground for a finding. The caller holds Notary::mutex.
+bool is_storaged_stuck(Notary& notary);
+
 // The last steps of a round: makes sure that storaged has the ledger's seal, and then drops the
 // evidence under it. The caller holds Notary::mutex.
 Status deliver_seal(Notary& notary);
