@@ -11,5 +11,8 @@ target_link_libraries(safius-test-rogue PRIVATE safius_peer safius_fs safius_sto
 add_executable(safius-test-vandal vandal_main.cc)
 target_link_libraries(safius-test-vandal PRIVATE safius_peer safius_tools)
 
-set_target_properties(safius-test-peer safius-test-rogue safius-test-vandal PROPERTIES
-  RUNTIME_OUTPUT_DIRECTORY ${PROJECT_BINARY_DIR}/tests)
+add_executable(safius-test-greedy greedy_main.cc limit_trials.cc floods.cc)
+target_link_libraries(safius-test-greedy PRIVATE safius_peer)
+
+set_target_properties(safius-test-peer safius-test-rogue safius-test-vandal safius-test-greedy
+  PROPERTIES RUNTIME_OUTPUT_DIRECTORY ${PROJECT_BINARY_DIR}/tests)

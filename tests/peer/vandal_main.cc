@@ -4,9 +4,14 @@
 #include <fstream>
 #include <sstream>
 
+#include "common/crypto/cipher.h"
+#include "common/crypto/hash.h"
+#include "common/wire/lhash.pb.h"
+#include "common/wire/storage.pb.h"
 #include "fs/directory.h"
 #include "fs/file_type.h"
 #include "lhashd/proof/verifier.h"
+#include "nbd_volmgr/inode.pb.h"
 #include "tests/peer/peer.h"
 #include "tools/fsck/paths.h"
 #include "tools/fsck/surgeon.h"
@@ -25,6 +30,7 @@ class Vandal {
     if (step == "plant" || step == "unname" || step == "scribble") return edit_pages(step, words);
     if (step == "delete") return surgeon_.delete_inode(row_);
     if (step == "leak") return leak();
+    if (step == "root-level") return commit_raw(block_with_root_at(std::stoul(words[0])));
     if (step == "free" || step == "free-as-repair" || step == "ciphertext") {
       const Address address = Address::parse(from_hex(words[0]).value()).value();
       const auto size = static_cast<uint32_t>(std::stoul(words[1]));
@@ -95,6 +101,56 @@ class Vandal {
     block.filegroup = row_.idata.filegroup;
     TRY(stream.apply(OperationKind::kStore, block));
     return {};
+  }
+
+  Result<std::string> block_with_root_at(size_t level) {
+    stored::Inode inode;
+    inode.set_mode(inode_.attributes.mode);
+    inode.set_links(1);
+    inode.set_record_bytes(kChunkBytes);
+    inode.set_root(Node().encode({static_cast<unsigned>(level), 0}));
+    ASSIGN(const auto keys, parts_.keyring.keys_of(row_.idata.filegroup));
+    const auto epoch = static_cast<uint32_t>(keys->size());
+    const std::string context = inode_box_context(parts_.profile.credentials.site,
+                                                  {row_.number, row_.idata.filegroup}, epoch);
+    const std::string box = seal_box(*keys->back(), bytes_of(context),
+                                     bytes_of(inode.SerializeAsString()), system_random());
+    return ByteWriter().put(uint16_t{1}).put(epoch).append(box).take();
+  }
+
+  // For an inode block that the fileserver would refuse to make. The old block leaks.
+  Status commit_raw(const Result<std::string>& bytes) const {
+    TRY(bytes);
+    const Credentials& self = parts_.profile.credentials;
+    const Nonce nonce = system_random().make<Nonce>();
+    ASSIGN(Connection lhashd, Connection::open(parts_.profile, parts_.profile.lhashd));
+    TRY(attach(lhashd, nonce));
+    lhash::LockCall lock;
+    lock.add_inodes(raw(row_.number));
+    lock.set_mode(raw(LockMode::kExclusive));
+    lhash::Empty ignored;
+    TRY(lhashd.call(lhash::LOCK, lock, ignored));
+
+    const BlockRef block{addresses_of(self.site, std::array{bytes_of(*bytes)}).front(),
+                         static_cast<uint32_t>(bytes->size()), row_.number, row_.idata.filegroup};
+    ASSIGN(StoreStream stream, StoreStream::open_as(parts_.lhashd.user(), parts_.profile, nonce));
+    storage::StoreCall store;
+    store.set_addresses(block.address.str());
+    store.add_sizes(block.size);
+    TRY(stream.connection().call(storage::STORE, store, ignored, *bytes));
+    ASSIGN(const Receipt receipt, stream.apply(OperationKind::kStore, block));
+    const InodeChange change{
+        row_.number,        InodeState::kLive, block.filegroup, row_.idata.incarnation,
+        row_.idata.address, block.address,     block.size};
+    const Commit commit{parts_.lhashd.user(),
+                        self.identity.public_key(),
+                        nonce,
+                        1,
+                        {receipt.grant.digest()},
+                        {change}};
+    TRY(send_commit(lhashd, Signed::sign(commit.encode(self.site), self.identity).bytes(),
+                    &receipt));
+    return lhashd.call(lhash::RETIRE, lhash::Empty(), ignored);
   }
 
   Status use_block(const std::string& step, const BlockRef& block) {

@@ -1,0 +1,38 @@
+#include <csignal>
+#include <map>
+
+#include "tests/peer/greedy.h"
+
+namespace safius::peer {
+namespace {
+
+Status run_greedy(std::span<const std::string> words) {
+  const std::map<std::string, Status (*)(const Profile&)> trials = {
+      {"frames", try_frame_limits},
+      {"batches", try_batch_limits},
+      {"unsigned", try_unsigned_limits},
+      {"commits", try_commit_limits},
+      {"locks", try_lock_limits}};
+  if (words.size() != 5 && (words.size() != 2 || !trials.contains(words[1]))) {
+    return fail(Errc::kInvalid,
+                "usage: PROFILE frames|batches|unsigned|commits|locks\n"
+                "   or: PROFILE storaged|lhashd COUNT idle|trickle|deaf|pipeline FRAME_FILE");
+  }
+  ASSIGN(const Profile profile, Profile::load(system_disk(), words[0]));
+  if (words.size() == 2) return trials.at(words[1])(profile);
+  ASSIGN(const std::string frame, read_file(system_disk(), words[4], kMaxLhashPayloadBytes));
+  return flood(profile, words[1] == "storaged" ? profile.storaged : profile.lhashd,
+               std::stoul(words[2]), words[3], frame);
+}
+
+}  // namespace
+}  // namespace safius::peer
+
+int main(int argc, char** argv) {
+  std::signal(SIGPIPE, SIG_IGN);
+  const safius::Status status =
+      safius::peer::run_greedy(std::vector<std::string>(argv + 1, argv + argc));
+  if (status) return safius::kExitSuccess;
+  fmt::print(stderr, "safius-test-greedy: {}\n", status.error().message);
+  return safius::kExitFailure;
+}
