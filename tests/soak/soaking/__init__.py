@@ -1,0 +1,1 @@
+"""The soak: its load, its kills and its gauges."""
