@@ -31,11 +31,12 @@ Result<MemoryBudget::Claim> ServerLink::reserve(size_t bytes) {
 void ServerLink::reply_now(const Frame& call, const Message& header,
                            std::span<const ByteView> payload) {
   if (disconnected_) return;
+  const Instant deadline = clock_.now() + kFrameTimeout;
   const std::string encoded = header.SerializeAsString();
   size_t bytes = encoded.size();
   for (const ByteView piece : payload) bytes += piece.size();
   const MemoryBudget::Claim memory = budget_.charge(account_, bytes);
-  send(FrameKind::kReply, {call.method, call.id}, encoded, payload);
+  send(FrameKind::kReply, {call.method, call.id}, encoded, payload, deadline);
 }
 
 void ServerLink::post_reply(uint16_t method, uint32_t id, const Message& header) {
@@ -100,7 +101,7 @@ void ServerLink::write_posted() {
     const Posted frame = std::move(queue_.front());
     queue_.pop_front();
     lock.unlock();
-    send(frame.kind, {frame.method, frame.id}, frame.header, {});
+    send(frame.kind, {frame.method, frame.id}, frame.header, {}, clock_.now() + kFrameTimeout);
     lock.lock();
     unsent_bytes_ -= frame.cost();
     if (unsent_bytes_ == 0) drained_.notify_all();
@@ -108,12 +109,11 @@ void ServerLink::write_posted() {
 }
 
 void ServerLink::send(FrameKind kind, Channel::CallName call, std::string_view header,
-                      std::span<const ByteView> payload) {
+                      std::span<const ByteView> payload, Instant deadline) {
   std::unique_lock lock(mutex_);
   const std::shared_ptr<Channel> channel = channel_;
   lock.unlock();
   if (!channel) return;
-  const Instant deadline = clock_.now() + kFrameTimeout;
   if (channel->send(kind, call.method, call.id, header, payload, deadline)) return;
   const bool stalled = clock_.now() >= deadline;
   lock.lock();

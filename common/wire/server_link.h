@@ -57,7 +57,7 @@ class ServerLink final : public ClientLink {
   void post(Posted frame);
   void write_posted();
   void send(FrameKind kind, Channel::CallName call, std::string_view header,
-            std::span<const ByteView> payload);
+            std::span<const ByteView> payload, Instant deadline);
   void close_locked(Status reason);
 
   Clock& clock_;
