@@ -106,8 +106,6 @@ void RecallWatch::count(Sitting& sitting, LockMode mode, bool is_queued, Duratio
 }
 
 void RecallWatch::cut_off(Mount& mount, InodeNumber inode, bool is_excusable) {
-  mount.cut_off = true;
-  disconnect(core_, mount);
   std::string_view meanwhile = is_excusable ? "waited for other locks" : "renewed its lease";
   if (!mount.fault.empty()) meanwhile = "said that it could not write its local log";
   core_.incidents.record(
@@ -115,6 +113,8 @@ void RecallWatch::cut_off(Mount& mount, InodeNumber inode, bool is_excusable) {
       fmt::format("mount {} was cut off: it kept the recalled lock on inode {:#x} past "
                   "recall-timeout while it {}",
                   raw(mount.id), raw(inode), meanwhile));
+  mount.cut_off = true;
+  disconnect(core_, mount);
 }
 
 }  // namespace safius::lhashd
