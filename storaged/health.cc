@@ -49,7 +49,7 @@ Status Health::check() {
     if (!std::exchange(last_fault_, {}).empty()) log::info("storaged can write again");
     return {};
   }
-  const Failure fault =
+  Failure fault =
       fail(sound.error().code,
            "storaged cannot write its store ({}); make room in {} or mend its disk, and storaged "
            "carries on by itself",

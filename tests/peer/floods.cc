@@ -61,6 +61,7 @@ void trickle(const Streams& streams, const std::string& frame) {
 // Returns once the server has stopped reading from each, or has hung up.
 void send_until_stuck(const Streams& streams, const std::string& frame) {
   std::vector<std::jthread> senders;
+  senders.reserve(streams.size());
   for (const auto& stream : streams) {
     senders.emplace_back([&] {
       while (send_bytes(*stream, frame, system_clock().now() + 2s)) continue;

@@ -3,6 +3,7 @@
 #include <algorithm>
 
 #include "common/os/interrupt.h"
+#include "common/text.h"
 #include "common/wire/lhash.pb.h"
 #include "common/wire/storage.pb.h"
 #include "nbd_volmgr/rollback.h"

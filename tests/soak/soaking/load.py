@@ -142,8 +142,10 @@ class Load:
             with contextlib.suppress(OSError, nbd.Error):
                 writer.stop()
         for name in victims:
-            if name in FILESERVERS:
-                (self.mounts[name] if name in MOUNTS else self.export).start()
+            if name in MOUNTS:
+                self.mounts[name].start()
+            elif name == "nbdkit":
+                self.export.start()
         self._flush()
         for writer in broken:
             writer.verify()

@@ -111,3 +111,7 @@ def main() -> int:
     print("kills:", ", ".join(f"{name} {count}" for name, count in sorted(kills.items())))
     print("The data, fsck and the audit are clean, and no block leaked.")
     return 0 if all(trend.is_flat() for trend in gauges.trends()) else 1
+
+
+if __name__ == "__main__":
+    sys.exit(main())
