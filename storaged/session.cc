@@ -73,10 +73,17 @@ class Session final : public ServerSession {
     const metrics::Timer timer(name_of(frame.method));
     Status handled = dispatch(frame, turn);
     if (!handled) {
+      store_.health.suspect(handled.error());
       refusals_.write(fmt::format("refused {} from {}: {}", name_of(frame.method), link_->name(),
                                   handled.error().message));
     }
     return handled;
+  }
+
+  // Only the index knows the blocks' sizes.
+  size_t reply_bytes(const Frame& frame) const override {
+    if (frame.method != storage::LOAD) return 0;
+    return std::min(frame.header.size() / Address::kSize * kMaxBlockBytes, kMaxStoragePayloadBytes);
   }
 
  private:
@@ -301,6 +308,7 @@ class Session final : public ServerSession {
     reply.set_held_bytes(summary.held.bytes);
     reply.set_checkpoint_bytes(summary.checkpoint_bytes);
     reply.set_evidence_bytes(summary.link_bytes);
+    if (const Status sound = store_.health.check(); !sound) reply.set_fault(sound.error().message);
     reply.set_is_short_of_space(store_.streams.is_short_of_space(free));
     if (const Result<UserId> user = store_.rules.user_of(link_->key())) {
       TRY(describe_user(*user, reply));
@@ -358,6 +366,10 @@ class StorageService final : public Service {
       }
     }
     return seats_.check_room(key, quota);
+  }
+
+  UserId user_of(const PublicKey& key) override {
+    return store_.rules.user_of(key).value_or(kLhashdUser);
   }
 
   std::unique_ptr<ServerSession> open_session(std::shared_ptr<ClientLink> link) override {
