@@ -3,9 +3,11 @@
 namespace safius::storaged {
 namespace {
 
+Failure malformed_row() { return fail(Errc::kCorrupt, "a row of the index is malformed"); }
+
 template <typename Row>
 Result<Row> if_finished(const ByteReader& reader, Row row) {
-  if (!reader.finished()) return fail(Errc::kCorrupt, "a row of the index is malformed");
+  if (!reader.finished()) return malformed_row();
   return row;
 }
 
@@ -50,6 +52,7 @@ Result<RecordRow> RecordRow::decode(std::string_view value) {
   RecordRow row{Location::read_from(reader),
                 {reader.get<RecordKind>(), reader.get<uint32_t>(), reader.get<Address>()},
                 std::string(reader.get_sized())};
+  if (row.header.size > kMaxStoragePayloadBytes) return malformed_row();
   return if_finished(reader, std::move(row));
 }
 

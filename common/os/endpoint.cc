@@ -54,8 +54,9 @@ Result<Endpoint> Endpoint::parse(std::string_view text) {
 
 std::string Endpoint::str() const {
   if (kind == Kind::kUnix) return fmt::format("{}{}", kUnixPrefix, location);
-  if (location.find(':') != std::string::npos) return fmt::format("[{}]:{}", location, port);
-  return fmt::format("{}:{}", location, port);
+  // Without brackets, a host called "unix" would be read back as a socket.
+  const bool is_plain = location.find_first_of(":%") == std::string::npos && location != "unix";
+  return is_plain ? fmt::format("{}:{}", location, port) : fmt::format("[{}]:{}", location, port);
 }
 
 }  // namespace safius

@@ -2,8 +2,7 @@
 
 #include <unistd.h>
 
-#include <charconv>
-
+#include "common/options.h"
 #include "common/text.h"
 #include "fs/fuse/logins.h"
 #include "fs/fuse/thread_status.h"
@@ -23,11 +22,9 @@ Result<std::string> serve_login_request(Logins& logins, uint32_t caller,
     return lines;
   }
 
-  uint32_t uid = 0;
-  if (words.size() < 2 ||
-      std::from_chars(words[1].begin(), words[1].end(), uid).ptr != words[1].end()) {
-    return fail(Errc::kInvalid, "the request is malformed");
-  }
+  const Result<uint64_t> number = parse_number(words.size() < 2 ? "" : words[1]);
+  if (!number || *number > UINT32_MAX) return fail(Errc::kInvalid, "the request is malformed");
+  const auto uid = static_cast<uint32_t>(*number);
   if (caller != 0 && (caller != uid || words[0] == "as")) {
     return fail(Errc::kDenied, "only root may act for another uid, or log in without a token");
   }

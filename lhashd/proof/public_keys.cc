@@ -37,6 +37,9 @@ Status parse_user(const std::vector<std::string>& words, PublicKeys& keys) {
     return fail(Errc::kInvalid, "{} is not a user's number", quote(words[1]));
   }
   TRY(check_name("user", words[2]));
+  if (words[2] == kStoragedName) {
+    return fail(Errc::kInvalid, "no user has the name of the storage server; get the keys again");
+  }
   PublicKeys::User& user = keys.users[UserId{id}];
   if (!user.name.empty() && user.name != words[2]) {
     return fail(Errc::kInvalid, "user {} has two names", id);

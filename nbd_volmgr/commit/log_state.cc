@@ -60,6 +60,7 @@ Status grant(LogState& state, const SiteId& site, std::string_view grant_bytes) 
   if (request.first_count != state.next_count) return out_of_order();
   for (const Operation& operation : request.operations) {
     if (operation.kind == OperationKind::kStore) {
+      if (state.stores == UINT64_MAX) return out_of_order();
       // Recovery can learn of a commit before it learns of the grants that came before it.
       if (state.stores++ >= state.settled_stores) state.unsettled.push_back(operation.block);
     } else {

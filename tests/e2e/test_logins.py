@@ -134,6 +134,9 @@ def test_a_uid_needs_the_latest_token_and_speaks_only_for_itself(shared: Shared)
         assert b"only root" in ask(request)
     for request in ("", "in", f"in {STRANGER} {new[:-9]}", "in x y", f"out {STRANGER} x y z"):
         assert ask(request)[0] != 0
+    for uid in ("", 2**32, 2**64):
+        request = f"system.safius.login as {uid} ada"
+        assert b"malformed" in os.getxattr(shared.mount.path, request)
     assert ask("list") == b"\0"
     assert shared.denies(STRANGER, read_file)
     assert ask(f"in {STRANGER} {new}") == b"\0"

@@ -17,8 +17,8 @@ using namespace std::chrono_literals;
 Endpoint at(const std::string& text) { return must(Endpoint::parse(text)); }
 
 TEST(Endpoint, PrintsWhatItParsed) {
-  for (const char* text :
-       {"unix:/a b/c:1", "unix:s", "host.example:80", "[::1]:65535", "1.2.3.4:0"}) {
+  for (const char* text : {"unix:/a b/c:1", "unix:s", "host.example:80", "[::1]:65535", "1.2.3.4:0",
+                           "[unix]:1", "[%h0]:1"}) {
     EXPECT_EQ(at(text).str(), text);
   }
   EXPECT_EQ(at("[::1]:7").location, "::1");

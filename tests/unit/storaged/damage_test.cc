@@ -1,3 +1,4 @@
+#include "storaged/index_rows.h"
 #include "storaged/pack_format.h"
 #include "tests/unit/storaged/site.h"
 
@@ -231,6 +232,13 @@ TEST_F(Damage, TheWrongKeyOrSiteOrASecondServerIsRefused) {
   start();
   EXPECT_TRUE(fails_with(Server::start(system_env(), config), Errc::kBusy, "another storaged"));
   expect_as_before();
+}
+
+TEST(RecordRow, CannotAskForMoreMemoryThanARecordHas) {
+  RecordRow row{{1, kLabelBytes}, {RecordKind::kLink, kMaxStoragePayloadBytes}};
+  EXPECT_TRUE(RecordRow::decode(row.encode()));
+  ++row.header.size;
+  EXPECT_TRUE(fails_with(RecordRow::decode(row.encode()), Errc::kCorrupt));
 }
 
 }  // namespace
