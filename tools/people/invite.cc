@@ -2,42 +2,15 @@
 
 #include <algorithm>
 
-#include "common/armour.h"
 #include "common/log.h"
 #include "common/statements/delegation.h"
 #include "common/text.h"
 #include "common/wire/people.pb.h"
 #include "tools/people/dates.h"
+#include "tools/people/invite_format.h"
 
 namespace safius::tools {
 namespace {
-
-constexpr std::string_view kInviteArmour = "invite";
-
-struct Invite {
-  PartyKind kind = PartyKind::kUser;
-  SymmetricKey secret;
-  SiteDetails details;
-
-  Credentials credentials() const { return {details.site, Identity(secret)}; }
-};
-
-Result<Invite> parse_invite(std::string_view text) {
-  const Result<std::string> bytes = from_armour(kInviteArmour, text);
-  if (!bytes) return fail(Errc::kDenied, "{}", bytes.error().message);
-  ByteReader reader(*bytes);
-  if (const auto version = reader.get<uint16_t>(); version != kFormatVersion) {
-    return fail(Errc::kUnsupported, "the invite has format {}; use the inviter's version of SAFIUS",
-                version);
-  }
-  Invite invite{reader.get<PartyKind>(), reader.get<SymmetricKey>()};
-  const Result<SiteDetails> details = SiteDetails::decode(reader.get_sized());
-  if (!details || !reader.finished() || invite.kind > PartyKind::kHost) {
-    return fail(Errc::kDenied, "the invite is damaged; ask for a new one");
-  }
-  invite.details = *details;
-  return invite;
-}
 
 bool is_local_only(const Peer& server) {
   return std::all_of(
@@ -99,17 +72,15 @@ Result<std::string> make_invite(const Env& env, const Profile& inviter, PartyKin
         "this machine, for those who can open that socket; docs/configuration.md shows how "
         "to add TCP");
   }
-  ByteWriter bytes;
-  bytes.put(kFormatVersion).put(kind).put(invite.secret).put_sized(invite.details.encode());
   return fmt::format(
       "An invite to a SAFIUS site for the {} {}. It works once, until {}.\n"
       "Keep it secret, save it as a file, and run: safius join -p NEW_DIRECTORY FILE\n\n{}\n",
       kind == PartyKind::kHost ? "fileserver" : "user", name, format_date(reply.expires_seconds()),
-      trim(to_armour(kInviteArmour, bytes.take())));
+      trim(invite.str()));
 }
 
 Result<Party> join_site(const Env& env, std::string_view text, const JoinRequest& request) {
-  ASSIGN(const Invite invite, parse_invite(text));
+  ASSIGN(const Invite invite, Invite::parse(text));
   ASSIGN(const auto lhashd, connect_to_lhashd(env, invite.credentials(), invite.details.lhashd));
 
   const Result<ProfileConfig> earlier = ProfileConfig::read(env.disk, request.directory);

@@ -9,6 +9,7 @@
 #include "common/text.h"
 #include "fs/mount.h"
 #include "nbd_volmgr/people/own_key.h"
+#include "tools/site/card_format.h"
 #include "tools/site/maintenance.h"
 #include "tools/site/processes.h"
 #include "tools/site/status.h"
@@ -18,7 +19,6 @@ namespace safius::tools {
 namespace {
 
 constexpr std::string_view kAdmin = "admin";
-constexpr size_t kMaxCardEndpoints = 16;
 
 std::string card_kind(std::string_view party) { return fmt::format("{} card", party); }
 
@@ -66,25 +66,11 @@ class CardPile {
   std::vector<std::pair<std::string, std::string>> texts_;
 };
 
-Failure malformed_card(std::string_view party) {
-  return fail(Errc::kUnsupported, "the {} card is not from this version of SAFIUS", party);
+Result<LhashdCard> take_lhashd_card(const InitRequest& request, InitOutcome& outcome) {
+  CardPile pile;
+  TRY(pile.read(request.cards));
+  return pile.take(kLhashd, outcome).and_then(LhashdCard::decode);
 }
-
-struct LhashdCard {
-  PublicKey administrator;
-  SiteDetails details;
-
-  static Result<LhashdCard> from(const InitRequest& request, InitOutcome& outcome) {
-    CardPile pile;
-    TRY(pile.read(request.cards));
-    ASSIGN(const std::string bytes, pile.take(kLhashd, outcome));
-    ByteReader in(bytes);
-    const auto administrator = in.get<PublicKey>();
-    const auto details = SiteDetails::decode(chars_of(in.take(in.remaining())));
-    if (!details) return malformed_card(kLhashd);
-    return LhashdCard{administrator, *details};
-  }
-};
 
 // One party's directory, locked.
 class PartyHome {
@@ -229,11 +215,8 @@ Result<InitOutcome> begin_storaged(const InitRequest& request, const std::string
   TRY(is_new ? prepare_new_storage({request.directory}, data)
              : check_same_settings(home.config(), request, storage));
   ASSIGN(const Identity identity, home.server_identity());
-  ByteWriter card;
-  card.put(identity.public_key()).put(static_cast<uint32_t>(addresses.size()));
-  for (const Endpoint& address : addresses) card.put_sized(address.str());
   InitOutcome outcome;
-  TRY(home.issue(card.take(), outcome));
+  TRY(home.issue(StoragedCard{identity.public_key(), addresses}.encode(), outcome));
   if (is_new) {
     TRY(replace_file(system_disk(), home.config(),
                      fmt::format("{}data-dir = {}\n", first_server_lines(kStoraged, request),
@@ -252,7 +235,7 @@ Failure first_step_missing(const std::string& directory, std::string_view party)
 
 Result<InitOutcome> finish_storaged(const InitRequest& request, const std::string& storage) {
   InitOutcome outcome;
-  ASSIGN(const LhashdCard card, LhashdCard::from(request, outcome));
+  ASSIGN(const LhashdCard card, take_lhashd_card(request, outcome));
   if (!PartyHome::has(request.directory + "/storaged.conf")) {
     return first_step_missing(request.directory, kStoraged);
   }
@@ -293,18 +276,6 @@ Status make_lhashd_state(const std::string& directory, const PartyHome& home, co
   return system_disk().sync_directory(directory);
 }
 
-Result<Peer> storaged_on(std::string_view card) {
-  ByteReader in(card);
-  Peer storaged{.name = std::string(kStoraged), .key = in.get<PublicKey>()};
-  for (size_t left = in.get_count(sizeof(uint32_t), kMaxCardEndpoints); left > 0; --left) {
-    const Result<Endpoint> address = Endpoint::parse(in.get_sized());
-    if (!address || address->kind != Endpoint::Kind::kTcp) return malformed_card(kStoraged);
-    storaged.endpoints.push_back(*address);
-  }
-  if (!in.finished() || storaged.endpoints.empty()) return malformed_card(kStoraged);
-  return storaged;
-}
-
 Result<InitOutcome> begin_administrator(const InitRequest& request, PassphraseSource& current,
                                         const std::function<Result<std::string>()>& passphrase) {
   const Env env = system_env();
@@ -322,7 +293,7 @@ Result<InitOutcome> begin_administrator(const InitRequest& request, PassphraseSo
       TRY(file.write(env.disk, home.key(), env.random));
     }
     const Identity identity(file.seeds.front());
-    card = ByteWriter().put(identity.public_key()).put(identity.wrapping_key()).take();
+    card = AdminCard{identity.public_key(), identity.wrapping_key()}.encode();
   }
   InitOutcome outcome;
   TRY(home.issue(card, outcome));
@@ -371,12 +342,10 @@ Result<InitOutcome> init_lhashd(const InitRequest& request) {
   ASSIGN(details.lhashd.endpoints, public_addresses(request));
   CardPile pile;
   TRY(pile.read(request.cards));
-  ASSIGN(details.storaged, pile.take(kStoraged, outcome).and_then(storaged_on));
-  ASSIGN(const std::string admin_card, pile.take(kAdmin, outcome));
-  ByteReader admin(admin_card);
-  const auto admin_key = admin.get<PublicKey>();
-  const auto wrapping_key = admin.get<WrappingKey>();
-  if (!admin.finished()) return malformed_card(kAdmin);
+  ASSIGN(const StoragedCard storaged, pile.take(kStoraged, outcome).and_then(StoragedCard::decode));
+  details.storaged.key = storaged.key;
+  details.storaged.endpoints = storaged.addresses;
+  ASSIGN(const AdminCard admin, pile.take(kAdmin, outcome).and_then(AdminCard::decode));
 
   ASSIGN(const PartyHome home, PartyHome::enter(request.directory, kLhashd));
   ASSIGN(const Identity identity, home.server_identity());
@@ -384,11 +353,11 @@ Result<InitOutcome> init_lhashd(const InitRequest& request) {
   // From the key, so that every run finds the same.
   details.site =
       ByteReader(sha256({bytes_of("safius site"), details.lhashd.key.view()}).view()).get<SiteId>();
-  TRY(home.issue(admin_key.str() + details.encode(), outcome));
+  TRY(home.issue(LhashdCard{admin.key, details}.encode(), outcome));
   if (PartyHome::has(home.config())) {
     TRY(check_same_settings(home.config(), request, ""));
   } else {
-    TRY(make_lhashd_state(request.directory, home, details.site, admin_key, wrapping_key));
+    TRY(make_lhashd_state(request.directory, home, details.site, admin.key, admin.wrapping_key));
     TRY(replace_file(system_disk(), home.config(),
                      fmt::format("{}site = {}\nstate-dir = state\n{}storaged-key = {}\n",
                                  first_server_lines(kLhashd, request), details.site.hex(),
@@ -408,7 +377,7 @@ Result<InitOutcome> init_administrator(const InitRequest& request, PassphraseSou
                                        const std::function<Result<std::string>()>& new_passphrase) {
   if (request.cards.empty()) return begin_administrator(request, current, new_passphrase);
   InitOutcome outcome;
-  ASSIGN(const LhashdCard card, LhashdCard::from(request, outcome));
+  ASSIGN(const LhashdCard card, take_lhashd_card(request, outcome));
   TRY(write_first_profile(request.directory, card));
   ASSIGN(const Profile profile, open_profile(system_env(), request.directory, current));
   TRY(await_new_site(profile, request.timeout));
