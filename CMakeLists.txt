@@ -4,6 +4,8 @@ project(safius VERSION 0.1.0 LANGUAGES CXX)
 option(SAFIUS_TESTS "Build the tests and benchmarks" ON)
 option(SAFIUS_WERROR "Treat warnings as errors" OFF)
 option(SAFIUS_IPSEC_MB "Use libipsec-mb for SHA-256 and AES where it is installed" ON)
+option(SAFIUS_UNITY "Compile each folder as one file at -O1, for a cheap first build" OFF)
+option(SAFIUS_FUZZ "Instrument for libFuzzer, and leave out all but the parsers; needs Clang" OFF)
 set(SAFIUS_SANITIZE "" CACHE STRING "Sanitizers to build with, as for -fsanitize=")
 
 include(GNUInstallDirs)

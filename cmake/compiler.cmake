@@ -1,7 +1,11 @@
 if(NOT CMAKE_BUILD_TYPE AND NOT CMAKE_CONFIGURATION_TYPES)
   set(CMAKE_BUILD_TYPE Release CACHE STRING "Build type" FORCE)
 endif()
-set(CMAKE_CXX_FLAGS_RELEASE "-O2 -DNDEBUG")
+if(SAFIUS_UNITY)
+  set(CMAKE_CXX_FLAGS_RELEASE "-O1 -DNDEBUG")
+else()
+  set(CMAKE_CXX_FLAGS_RELEASE "-O2 -DNDEBUG")
+endif()
 
 set(CMAKE_CXX_STANDARD 20)
 set(CMAKE_CXX_STANDARD_REQUIRED ON)
@@ -31,6 +35,13 @@ if(SAFIUS_WERROR)
 endif()
 
 if(SAFIUS_SANITIZE)
-  add_compile_options(-fsanitize=${SAFIUS_SANITIZE} -fno-omit-frame-pointer -g1)
+  add_compile_options(-fsanitize=${SAFIUS_SANITIZE} -fno-sanitize-recover=all
+                      -fno-omit-frame-pointer -g1)
   add_link_options(-fsanitize=${SAFIUS_SANITIZE})
+endif()
+
+if(SAFIUS_FUZZ)
+  # The linker drops the functions that no target reaches, so what those call need not be built.
+  add_compile_options(-fsanitize=fuzzer-no-link -ffunction-sections -fdata-sections)
+  add_link_options(LINKER:--gc-sections,-z,start-stop-gc)
 endif()

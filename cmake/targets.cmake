@@ -17,6 +17,20 @@ endfunction()
 
 safius_precompile(safius_precompiled)
 
+# safius_unify(TARGET) has SAFIUS_UNITY compile a target's sources of each directory together.
+function(safius_unify target)
+  if(NOT SAFIUS_UNITY)
+    return()
+  endif()
+  get_target_property(sources ${target} SOURCES)
+  foreach(source IN LISTS sources)
+    cmake_path(GET source PARENT_PATH directory)
+    cmake_path(GET directory FILENAME group)
+    set_source_files_properties(${source} PROPERTIES UNITY_GROUP ${group})
+  endforeach()
+  set_target_properties(${target} PROPERTIES UNITY_BUILD ON UNITY_BUILD_MODE GROUP)
+endfunction()
+
 # safius_library(FOLDER SOURCES ... [USES FOLDER...]) makes the target safius_FOLDER.
 #
 # The target sees only its own headers and those of the folders that it USES: each folder is reached
@@ -31,6 +45,7 @@ function(safius_library folder)
   target_include_directories(safius_${folder} PUBLIC ${view})
   target_compile_options(safius_${folder} PRIVATE ${SAFIUS_WARNINGS})
   target_precompile_headers(safius_${folder} REUSE_FROM safius_precompiled)
+  safius_unify(safius_${folder})
   list(TRANSFORM arg_USES PREPEND safius_)
   target_link_libraries(safius_${folder} PUBLIC ${arg_USES})
 endfunction()

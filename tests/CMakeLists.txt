@@ -13,6 +13,7 @@ target_link_libraries(safius_test_precompiled PRIVATE GTest::gtest)
 function(safius_test name)
   file(GLOB sources CONFIGURE_DEPENDS *.cc)
   add_executable(${name}_test ${sources})
+  safius_unify(${name}_test)
   # GoogleTest's macros take several times longer to compile with optimisation.
   target_compile_options(${name}_test PRIVATE -O0 -fPIC)
   target_precompile_headers(${name}_test REUSE_FROM safius_test_precompiled)
