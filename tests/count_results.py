@@ -17,8 +17,8 @@ def main(reports: Path) -> int:
     results = [outcome for report in sorted(reports.glob("*.xml")) for outcome in outcomes(report)]
     # A GoogleTest program that crashes writes no report, so only CTest knows of it.
     results += [(name, False) for name, passed in outcomes(reports / "ctest.junit") if not passed]
-    if not (reports / "pytest.xml").exists():
-        results.append(("pytest", False))
+    results += [(name, False) for name in ("fuzz", "pytest")
+                if not (reports / f"{name}.xml").exists()]
     failed = [name for name, passed in results if not passed]
     for name in failed:
         print(f"failed or did not run: {name}")
