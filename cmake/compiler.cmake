@@ -41,7 +41,9 @@ if(SAFIUS_SANITIZE)
 endif()
 
 if(SAFIUS_FUZZ)
+  # The depth of the stack varies with its random start, and would make seeded runs differ.
+  add_compile_options(-fsanitize=fuzzer-no-link -fno-sanitize-coverage=stack-depth)
   # The linker drops the functions that no target reaches, so what those call need not be built.
-  add_compile_options(-fsanitize=fuzzer-no-link -ffunction-sections -fdata-sections)
+  add_compile_options(-ffunction-sections -fdata-sections)
   add_link_options(LINKER:--gc-sections,-z,start-stop-gc)
 endif()
