@@ -67,6 +67,7 @@ void KernelCache::compare_pages(Node& node, Sighting& sighting, uint32_t thread)
     }
   }
   node.size = size;
+  node.least_size = std::min(node.least_size, size);
   node.modified = modified;
   node.mode = status.st_mode;
   node.uid = status.st_uid;
@@ -224,6 +225,12 @@ void KernelCache::pages_wanted(const Inode& inode) {
   node->page_stamp = inode.stamp();
 }
 
+void KernelCache::end_reached(const Inode& inode) {
+  const std::lock_guard guard(mutex_);
+  if (Node* node = find(inode.number()))
+    node->least_size = std::min(node->least_size, inode.size());
+}
+
 bool KernelCache::pages_changed(const Inode& inode, uint64_t stamp_before) {
   const std::lock_guard guard(mutex_);
   Node* node = find(inode.number());
@@ -250,6 +257,9 @@ Result<bool> KernelCache::drop_stale_pages(Pin pin, const Sighting& sighting, ui
   const bool is_first = !std::exchange(node->is_dropping_pages, true);
   const Duration wait =
       node->vital_thread == thread ? Duration() : node->vital_sent + kSettleTime - clock_.now();
+  // A reader that is already under way could get the stored byte with the page of a later write.
+  const bool must_grow = is_first && has_last_byte && size > node->least_size;
+  if (must_grow) node->least_size = size;
   lock.unlock();
   pin.reset();
   if (!is_first) return await_dropped_pages(sighting);
@@ -259,7 +269,7 @@ Result<bool> KernelCache::drop_stale_pages(Pin pin, const Sighting& sighting, ui
   // byte may be out of date by now, so it does not stay; nor do the pages of a short read that
   // these messages have overtaken.
   kernel_.drop_pages(inode, 0, 0);
-  if (has_last_byte) {
+  if (must_grow) {
     kernel_.store_byte(inode, size - 1, last_byte);
     kernel_.drop_pages(inode, size - 1, 0);
   }

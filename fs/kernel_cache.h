@@ -113,6 +113,8 @@ class KernelCache : public CacheObserver {
 
   // Under a pin: the kernel may read pages of `inode` from now on.
   void pages_wanted(const Inode& inode);
+  // Under a pin, for a read that falls short: the kernel may take its end for the size.
+  void end_reached(const Inode& inode);
   // Under an exclusive pin, after a change that the kernel's pages will follow. Returns whether it
   // may have any.
   bool pages_changed(const Inode& inode, uint64_t stamp_before);
@@ -150,6 +152,8 @@ class KernelCache : public CacheObserver {
     uint32_t mode = 0;
     uint32_t uid = 0;
     uint32_t gid = 0;
+    // The kernel may have ignored any of those replies, but its size is no less than this.
+    uint64_t least_size = UINT64_MAX;
 
     // The last reply that had to be applied, which an invalidation must not overtake.
     uint32_t vital_thread = 0;
@@ -173,7 +177,7 @@ class KernelCache : public CacheObserver {
       return has_pages && (has_lost_pages || page_stamp != stamp);
     }
   };
-  static_assert(sizeof(Node) <= 192);
+  static_assert(sizeof(Node) <= 200);
 
   Instant deadline(Duration timeout) const;
   Node* find(InodeNumber inode);

@@ -62,6 +62,7 @@ Status read_file(Request& request, fuse_ino_t node, size_t size, off_t offset,
   ASSIGN(Pin pin, pin_open_file(request, node, info, LockMode::kShared));
   // Even a direct handle fills pages when it is mapped privately.
   if (OpenFile(info).is_direct()) request.mount().cache.pages_wanted(*pin);
+  if (offset + size > pin->size()) request.mount().cache.end_reached(*pin);
   // Only a read that bypasses the pages names an owner.
   if (info->lock_owner == 0 && std::cmp_greater(offset, pin->size())) {
     pin.reset();

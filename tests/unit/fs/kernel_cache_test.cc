@@ -105,6 +105,24 @@ TEST_F(KernelCacheTest, OnlyAnotherFileserversWritesMakePagesStale) {
   EXPECT_FALSE(look_up().has_stale_pages);
 }
 
+TEST_F(KernelCacheTest, AByteIsStoredOnlyIfTheKernelsSizeMayBeTooSmall) {
+  const auto messages_after = [&](std::string_view text) {
+    write_elsewhere(text);
+    const Sighting stale = look_up();
+    must(cache_.drop_stale_pages(pin(), stale, 1));
+    return std::exchange(sent_, {});
+  };
+  write_elsewhere("one");
+  look_up();
+  cache_.pages_wanted(*pin());
+  EXPECT_EQ(messages_after("two"), Messages{"pages"});
+  EXPECT_EQ(messages_after("three"), (Messages{"pages", "e at 4", "pages"}));
+  EXPECT_EQ(messages_after("seven"), Messages{"pages"});
+  must(manager_->resize(pin(), 1));
+  cache_.end_reached(*pin());
+  EXPECT_EQ(messages_after("six"), (Messages{"pages", "x at 2", "pages"}));
+}
+
 TEST_F(KernelCacheTest, AnInvalidationDoesNotOvertakeAnotherThreadsNewMode) {
   look_up();
   cache_.pages_wanted(*pin());
