@@ -96,7 +96,11 @@ class PlainLedger {
     return addresses;
   }
 
-  void compare(OpenLedger& ledger) const {
+  void open_hold(uint32_t hold) {
+    for (const Address& address : live()) seen_by_[address].insert(hold);
+  }
+
+  void compare(OpenLedger& ledger, const Holds& holds) const {
     LedgerTotals totals;
     std::map<UserId, Amount> usage;
     for (const auto& [key, count] : counts_) {
@@ -105,11 +109,10 @@ class PlainLedger {
     }
     for (const auto& [address, size] : sizes_) {
       const bool is_live = live().contains(address);
-      const bool is_kept = std::any_of(kept.begin(), kept.end(), [wanted = address](auto& hold) {
-        return hold.second.contains(wanted);
-      });
-      DEMAND(must(ledger.draft.entry(address)).is_owed() == (is_live || is_kept));
-      if (is_live || is_kept) (is_live ? totals.live : totals.held).add({1, size});
+      const bool is_owed = must(ledger.draft.entry(address)).is_owed();
+      DEMAND(is_owed ? is_live || may_be_held(address, holds)
+                     : !is_live && !is_held(address, holds));
+      if (is_owed) (is_live ? totals.live : totals.held).add({1, size});
     }
     DEMAND(must(read_fact<LedgerTotals>(ledger.draft, fact_key(Fact::kTotals))) == totals);
     for (uint32_t user = 1; user <= kUsers; ++user) {
@@ -118,14 +121,27 @@ class PlainLedger {
     }
   }
 
-  std::map<uint32_t, std::set<Address>> kept;  // by hold
-
  private:
   struct Count {
     UserId charged{};
     uint32_t references = 0;
   };
 
+  bool is_held(const Address& address, const Holds& holds) const {
+    return seen_by_.contains(address) &&
+           std::any_of(holds.active.begin(), holds.active.end(),
+                       [&](uint32_t hold) { return seen_by_.at(address).contains(hold); });
+  }
+
+  // The lives of a reference that is stored again merge, so a hold between them keeps it too.
+  bool may_be_held(const Address& address, const Holds& holds) const {
+    return seen_by_.contains(address) &&
+           std::any_of(holds.active.begin(), holds.active.end(), [&](uint32_t hold) {
+             return *seen_by_.at(address).begin() <= hold && hold <= *seen_by_.at(address).rbegin();
+           });
+  }
+
+  std::map<Address, std::set<uint32_t>> seen_by_;
   std::map<std::pair<Address, InodeNumber>, Count> counts_;
   std::map<Address, uint32_t> sizes_;
 };
@@ -139,18 +155,17 @@ TEST(Ledger, ChargesEachStorerAndOwesWhatIsLiveOrHeld) {
       if (move.action % 11 == 9) {
         holds.closed = ++holds.opened;
         holds.active.push_back(holds.opened);
-        model.kept[holds.opened] = model.live();
+        model.open_hold(holds.opened);
         ledger.set_holds(holds);
       } else if (move.action % 11 == 10 && !holds.active.empty()) {
-        const uint32_t released = holds.active[move.place % holds.active.size()];
-        std::erase(holds.active, released);
-        model.kept.erase(released);
+        holds.active.erase(holds.active.begin() +
+                           static_cast<ptrdiff_t>(move.place % holds.active.size()));
         ledger.set_holds(holds);
       } else {
         ledger.apply(operation_of(move));
         model.apply(operation_of(move));
       }
-      model.compare(ledger);
+      model.compare(ledger, holds);
     }
   });
 }
