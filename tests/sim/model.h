@@ -71,7 +71,7 @@ class Model {
   void on_loss(RunId run) { ++runs_.at(run).losses; }
   Tick begin_flush(RunId run);
   enum class Flushed : uint8_t { kAll, kSomeLost, kFailed };
-  void end_flush(RunId run, Tick began, Flushed outcome);
+  void end_flush(RunId id, Tick began, Flushed outcome);
 
  private:
   struct Run {

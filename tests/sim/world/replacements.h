@@ -1,6 +1,7 @@
 #pragma once
 
 #include <cstddef>
+#include <cstdint>
 
 // The linker's --wrap sends a few of the product's calls to replacements.cc.
 namespace safius::sim {

@@ -33,7 +33,7 @@ struct Jitter {
   uint64_t stall_one_in = 0;
   Duration longest_stall{};
 };
-void set_jitter(const Jitter& jitter);
+void set_jitter(const Jitter& wanted);
 
 Time now();
 Process& current_process();
