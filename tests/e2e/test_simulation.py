@@ -43,7 +43,8 @@ def test_promises_hold_under_seeded_faults() -> None:
     "operation", ["commit", "prune", "checkpoint", "compaction", "snapshot", "rotation"])
 def test_power_goes_at_every_step_of(operation: str) -> None:
     tallies = simulate("--power-cuts", operation)
-    assert tallies["cuts: a step of a disk"] >= 10
+    # A rotation has the fewest: two synced writes, of four steps each.
+    assert tallies["cuts: a step of a disk"] >= 8
     assert tallies["cuts: the power goes"] == 4 * tallies["cuts: a step of a disk"]
     assert tallies["model: no block has leaked"] == tallies["cuts: the power goes"] + 1
 
