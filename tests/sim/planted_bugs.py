@@ -23,8 +23,6 @@ BUGS = [
          ".and_then([&] { return log_.sync(epoch_); })": ""}, ("--power-cuts", "compaction")),
     Bug("recovery trusts the kernel's cache", "storaged/pack_directory.cc",
         {"    file->drop_cache();\n": ""}, ("--power-cuts", "commit")),
-    Bug("storaged checks no write access", "storaged/granter.cc",
-        {"  TRY(rules_.check_access(request));\n": ""}),
     Bug("a failed read is signed as a denial", "storaged/evidence.cc",
         {"TRY(show_block(keys.site, index, reader, answer));":
          "(void)show_block(keys.site, index, reader, answer);"}),
@@ -32,6 +30,8 @@ BUGS = [
         {"Durability::kSynced": "Durability::kLazy"}),
     Bug("LevelDB's new files are not synced", "common/os/leveldb_env.cc",
         {"    TRY(disk_.sync_directory(parent_directory(path)));\n    *out": "    *out"}),
+    Bug("a reader gets an exclusive lock", "lhashd/locking.cc",
+        {"? Access::kWrite : Access::kRead;": "? Access::kRead : Access::kRead;"}),
     Bug("a restarted lhashd gives no grace", "lhashd/reclaim.cc",
         {"  core.locks.set_paused(true);\n": ""}),
     Bug("a lock is reclaimed after its inode changed", "lhashd/reclaim.cc",
