@@ -269,10 +269,8 @@ Result<bool> KernelCache::drop_stale_pages(Pin pin, const Sighting& sighting, ui
   // byte may be out of date by now, so it does not stay; nor do the pages of a short read that
   // these messages have overtaken.
   kernel_.drop_pages(inode, 0, 0);
-  if (must_grow) {
-    kernel_.store_byte(inode, size - 1, last_byte);
-    kernel_.drop_pages(inode, size - 1, 0);
-  }
+  if (must_grow) kernel_.store_byte(inode, size - 1, last_byte);
+  if (has_last_byte) kernel_.drop_pages(inode, size - 1, 0);
 
   lock.lock();
   if (node = find(inode); node != nullptr) {

@@ -115,9 +115,9 @@ TEST_F(KernelCacheTest, AByteIsStoredOnlyIfTheKernelsSizeMayBeTooSmall) {
   write_elsewhere("one");
   look_up();
   cache_.pages_wanted(*pin());
-  EXPECT_EQ(messages_after("two"), Messages{"pages"});
+  EXPECT_EQ(messages_after("two"), (Messages{"pages", "pages"}));
   EXPECT_EQ(messages_after("three"), (Messages{"pages", "e at 4", "pages"}));
-  EXPECT_EQ(messages_after("seven"), Messages{"pages"});
+  EXPECT_EQ(messages_after("seven"), (Messages{"pages", "pages"}));
   must(manager_->resize(pin(), 1));
   cache_.end_reached(*pin());
   EXPECT_EQ(messages_after("six"), (Messages{"pages", "x at 2", "pages"}));
