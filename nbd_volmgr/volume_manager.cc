@@ -106,7 +106,7 @@ Result<Update> VolumeManager::begin_update(std::initializer_list<const Pin*> pin
                                            uint64_t bytes) {
   TRY(check_is_live(parts_->profile));
   return parts_->transaction.begin(pins, kind, bytes,
-                                   [this] { return parts_->trimmer.await_reaped(); });
+                                   [this] { return parts_->trimmer.await_reaped_while_pinning(); });
 }
 
 Result<InodeNumber> VolumeManager::new_inode_number() {

@@ -54,14 +54,23 @@ void Trimmer::reap(InodeNumber orphan, PinKind kind) {
 }
 
 void Trimmer::on_loss(const Inode& inode) {
+  if (!inode.is_orphan()) return;
   if (inode.is_being_reaped_) reap(inode.number());
+  const std::lock_guard lock(mutex_);
+  revived_.insert(inode.number());
+  reaped_.notify_all();
 }
 
-Status Trimmer::await_reaped() {
+Status Trimmer::await_reaped() { return await_orphans(false); }
+Status Trimmer::await_reaped_while_pinning() { return await_orphans(true); }
+
+Status Trimmer::await_orphans(bool has_pins) {
   std::unique_lock lock(mutex_);
   const uint64_t target = wanted_ = done_ + orphans_.size();
   work_.notify_one();
-  return wait_for(clock_, reaped_, lock, [&] { return done_ >= target; });
+  return wait_for(clock_, reaped_, lock, [&] {
+    return done_ >= target || (has_pins && revived_.contains(orphans_.front().first));
+  });
 }
 
 Status Trimmer::delete_orphan(InodeNumber orphan, PinKind kind) {

@@ -4,6 +4,7 @@
 #include <deque>
 #include <functional>
 #include <mutex>
+#include <set>
 
 #include "nbd_volmgr/commit/transaction.h"
 #include "nbd_volmgr/locks/inode_table.h"
@@ -32,11 +33,15 @@ class Trimmer {
   void on_loss(const Inode& inode);
   // Waits until the orphans given so far have been dealt with.
   Status await_reaped();
+  // The same for a caller with pins. It does not wait for an inode whose unlink may have been lost:
+  // that is in use again, perhaps by the caller or by somebody who waits for the caller.
+  Status await_reaped_while_pinning();
 
  private:
   Status punch_down(const Pin& pin, uint64_t begin, uint64_t end,
                     const std::function<void(Update&, uint64_t reached)>& after_step);
   Status delete_orphan(InodeNumber orphan, PinKind kind);
+  Status await_orphans(bool has_pins);
   void run();
 
   Clock& clock_;
@@ -47,6 +52,7 @@ class Trimmer {
   std::condition_variable work_;
   std::condition_variable reaped_;
   std::deque<std::pair<InodeNumber, PinKind>> orphans_;
+  std::set<InodeNumber> revived_;  // orphans whose changes were lost
   uint64_t done_ = 0;
   uint64_t wanted_ = 0;  // somebody waits for this many
   Worker worker_{mutex_, work_};

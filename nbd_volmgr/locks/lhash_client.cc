@@ -86,6 +86,8 @@ Result<uint64_t> LhashClient::connect(lhash::AttachCall& call) {
   call.set_label(label_);
   lhash::AttachReply reply;
   const Instant asked = env_.clock.now();
+  // lhashd may drop locks as soon as it has this call, and only the reclaiming tells us which.
+  lease_end_ = Instant::min();
   ++attachments_;
   TRY(connection->call(lhash::ATTACH, call, reply, asked + kAttachTimeout));
   if (reply.last_txid() < call.lowest_txid()) {

@@ -245,6 +245,30 @@ TEST_F(TwoUsers, LosingAccessDropsTheTransactionOnce) {
   must(bob->close());
 }
 
+TEST_F(TwoUsers, NothingIsReadFromTheCacheBetweenAnAttachAndItsReclaiming) {
+  Client bob(bob_);
+  must(write_to(*bob, lost_.top, 0, "old"));
+  must(bob->settle());
+  // Each of bob's connections gets one step further than the last, until the barrier is passed.
+  std::atomic<bool> has_attached = false;
+  bob.network.set_saboteur([&, steps = 0, allowed = 0]() mutable {
+    if (!has_attached && steps++ < allowed) return false;
+    steps = 0;
+    ++allowed;
+    return true;
+  });
+  set_bob(lost_, Access::kRead);
+  has_attached = true;
+  must(write_to(*owner_, lost_.top, 0, "new"));
+  {
+    const InterruptScope no_patience([] { return true; });
+    const Result<std::string> read = read_from(*bob, lost_.top);
+    EXPECT_NE(read.value_or("nothing"), "old");
+  }
+  bob.network.set_saboteur({});
+  EXPECT_EQ(must(read_from(*bob, lost_.top)), "new");
+}
+
 TEST_F(TwoUsers, StoresThatStoragedRefusesAreDroppedWithEveryTransactionThatHadOne) {
   Client bob(bob_);
   must(write_to(*bob, kept_.top, 0, "first"));

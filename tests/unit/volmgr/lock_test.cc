@@ -169,6 +169,36 @@ TEST(Locks, AnOrphanIsUsableOnlyWhereItWasMade) {
   EXPECT_EQ(site.store_status().blocks(), 0U);
 }
 
+TEST(Locks, AFullStoreDoesNotWaitToReapAFileWhoseUnlinkWasLost) {
+  const TestSite site({.lease = 1s, .capacity_bytes = 16 * kMiB});
+  Client a(site, "a");
+  const InodeNumber inode = make_share(*a, "share", kFileRecordBytes).top;
+  {
+    const Pin pin = must(a->pin(inode, LockMode::kExclusive));
+    Update update = must(a->begin_update({&pin}, UpdateKind::kShrink));
+    pin->make_orphan(update);
+  }
+  await_lapse(a);
+  const Client b(site, "b");
+  must(write_to(*b, inode, 0, "taken"));
+  must(b->close());
+  a.network.heal();
+  EXPECT_TRUE(fails_with(a->flush(), Errc::kFenced));
+
+  // The file's last close comes while another thread writes to it.
+  const Pin pin = must(a->pin(inode, LockMode::kExclusive));
+  a->reap(inode);
+  const Instant deadline = system_clock().now() + 120s;
+  const InterruptScope patience([&] { return system_clock().now() > deadline; });
+  const auto append = [&]() -> Status {
+    ASSIGN(Update update, a->begin_update({&pin}, UpdateKind::kGrow, kMiB));
+    return pin->write(update, pin->size(), bytes_of(pattern(kMiB, 1)));
+  };
+  Status appended;
+  while (appended) appended = append();
+  EXPECT_TRUE(fails_with(appended, Errc::kNoSpace));
+}
+
 TEST(Locks, EveryWaitForADeadServerCanBeInterrupted) {
   TestSite site;
   const InodeNumber cold = [&] {
