@@ -7,12 +7,13 @@ import os
 import resource
 import struct
 from collections.abc import Iterator
+from typing import Optional
 
 import pytest
 
 from harness import (BUILD, BUILT, Background, Sandbox, Site, pattern, run, spawn, wait_until,
                      write_synced)
-from harness.people import Party, add_user, administrator
+from harness.people import Party, add_host, add_user, administrator
 from test_bad_peers import CALL, LOAD, SERVERS, STATUS, call, connect, drain, field, prefix
 from vandal import assert_clean, blocks_of, problems, report, vandalise
 
@@ -34,7 +35,7 @@ REFUSALS = {
                 "references": "too many references"},
     "unsigned": {"unsigned bytes": "256 MiB", "unsigned blocks": "131072 unsigned blocks"},
     "commits": {"commit": "65536 inodes", "lock call": "4096 locks",
-                "advisory locks": "16384 advisory locks"},
+                "advisory locks": "16384 advisory locks", "waiting calls": "4096 lock calls"},
     "locks": {"locks": "1048576 locks"},
 }
 
@@ -73,11 +74,12 @@ class Flood:
     """Connections that misbehave until stop(). greedy.h has the manners."""
 
     def __init__(self, user: Party, server: str, count: int, manner: str,
-                 frame: bytes = b"") -> None:
+                 frame: bytes = b"", host: Optional[Party] = None) -> None:
         sandbox = user.site.sandbox
         frame_file, log = sandbox.new_path("frame"), sandbox.new_path("flood")
         frame_file.write_bytes(frame)
-        self._process = spawn([GREEDY, user.profile, server, count, manner, frame_file], log)
+        self._process = spawn([GREEDY, (host or user).profile, server, count, manner, frame_file,
+                               *([user.name] if host else [])], log)
         wait_until(lambda: "ready" in log.read_text() or not self._process.running(), "the flood")
         self.output = log.read_text()
         assert self._process.running(), self.output
@@ -126,6 +128,21 @@ def test_connections_are_limited_by_key_and_in_all(capped: Site, server: str) ->
         flood.stop()
     wait_until(lambda: capped.status(status=None)["healthy"], "connections to be admitted")
     work_honestly(capped)
+
+
+@pytest.mark.parametrize("server", SERVERS)
+def test_more_keys_give_a_user_no_more_connections(capped: Site, server: str) -> None:
+    user = add_user(capped, "many")
+    hosts = [add_host(capped, f"host{number}") for number in range(3)]
+    for host in hosts:
+        user.trust(host)
+    floods = [Flood(user, server, 200, "idle", host=host) for host in hosts]
+    # A connection that the commands above have closed may still count for a moment.
+    assert 512 - 8 < sum(flood.admitted for flood in floods) <= 512
+    assert "their limit of 512 connections" in floods[-1].output
+    work_honestly(capped)
+    for flood in floods:
+        flood.stop()
 
 
 @pytest.mark.parametrize("server", SERVERS)

@@ -1,6 +1,7 @@
 #include <csignal>
 #include <map>
 
+#include "nbd_volmgr/people/delegate.h"
 #include "tests/peer/greedy.h"
 
 namespace safius::peer {
@@ -13,13 +14,16 @@ Status run_greedy(std::span<const std::string> words) {
       {"unsigned", try_unsigned_limits},
       {"commits", try_commit_limits},
       {"locks", try_lock_limits}};
-  if (words.size() != 5 && (words.size() != 2 || !trials.contains(words[1]))) {
+  const bool floods = words.size() == 5 || words.size() == 6;
+  if (!floods && (words.size() != 2 || !trials.contains(words[1]))) {
     return fail(Errc::kInvalid,
                 "usage: PROFILE frames|batches|unsigned|commits|locks\n"
-                "   or: PROFILE storaged|lhashd COUNT idle|trickle|deaf|pipeline FRAME_FILE");
+                "   or: PROFILE storaged|lhashd COUNT idle|trickle|deaf|pipeline FRAME_FILE [USER]");
   }
-  ASSIGN(const Profile profile, Profile::load(system_disk(), words[0]));
-  if (words.size() == 2) return trials.at(words[1])(profile);
+  ASSIGN(Profile own, Profile::load(system_disk(), words[0]));
+  ASSIGN(const Profile profile,
+         acting_profile(system_env(), std::move(own), words.size() == 6 ? words[5] : ""));
+  if (!floods) return trials.at(words[1])(profile);
   ASSIGN(const std::string frame, read_file(system_disk(), words[4], kMaxLhashPayloadBytes));
   return flood(profile, words[1] == "storaged" ? profile.storaged : profile.lhashd,
                std::stoul(words[2]), words[3], frame);

@@ -165,6 +165,19 @@ class Hoarder {
     return lhashd_.call(lhash::LOCK, call, reply);
   }
 
+  // Joins the line for `holder`'s locks, and gives the first answer that comes.
+  Status queue_behind(const Hoarder& holder, size_t total) {
+    lhash::LockCall call;
+    call.set_mode(raw(LockMode::kShared));
+    call.add_inodes(0);
+    while (queued_ < total) {
+      call.set_inodes(0, raw(holder.inode(++queued_)));
+      TRY(lhashd_.post(lhash::LOCK, call));
+    }
+    lhash::Empty any;
+    return lhashd_.call(lhash::STATUS, any, any);
+  }
+
   Status lock_ranges(size_t total) {
     lhash::RangeLockCall call;
     call.mutable_lock()->set_mode(raw(LockMode::kShared));
@@ -195,6 +208,7 @@ class Hoarder {
   uint64_t txid_ = 0;
   uint32_t inodes_ = 0;
   uint32_t ranges_ = 0;
+  uint32_t queued_ = 0;
 };
 
 }  // namespace
@@ -249,6 +263,9 @@ Status try_commit_limits(const Profile& profile) {
   report_both("lock call", kMaxLocksPerMessage, [&](size_t count) { return hoarder.lock(count); });
   report_both("advisory locks", kMaxRangeLocksPerMount,
               [&](size_t count) { return hoarder.lock_ranges(count); });
+  ASSIGN(Hoarder waiter, Hoarder::start(profile));
+  report_both("waiting calls", kMaxLocksPerMessage,
+              [&](size_t count) { return waiter.queue_behind(hoarder, count); });
   return {};
 }
 

@@ -28,11 +28,15 @@ Result<Connection> Connection::open(const Profile& profile, const Peer& server) 
   return Connection(std::make_unique<Channel>(std::move(stream), kMaxStoragePayloadBytes));
 }
 
+Status Connection::post(uint16_t method, const Message& header, std::string_view payload) {
+  const ByteView pieces[] = {bytes_of(payload)};
+  return channel_->send(FrameKind::kCall, method, ++last_id_, header.SerializeAsString(), pieces,
+                        deadline());
+}
+
 Status Connection::call(uint16_t method, const Message& header, Message& reply,
                         std::string_view payload) {
-  const ByteView pieces[] = {bytes_of(payload)};
-  TRY(channel_->send(FrameKind::kCall, method, ++last_id_, header.SerializeAsString(), pieces,
-                     deadline()));
+  TRY(post(method, header, payload));
   while (true) {
     ASSIGN(const Frame frame, channel_->receive(deadline()));
     if (frame.kind != FrameKind::kNotice) return frame.parse(reply);

@@ -26,6 +26,8 @@ class Connection {
 
   Status call(uint16_t method, const Message& header, Message& reply,
               std::string_view payload = {});
+  // Sends a call without waiting, so that the next call() may get its answer.
+  Status post(uint16_t method, const Message& header, std::string_view payload = {});
 
  private:
   explicit Connection(std::unique_ptr<Channel> channel) : channel_(std::move(channel)) {}

@@ -200,6 +200,21 @@ TEST_F(DirectoryTreeTest, RejectsMalformedBranches) {
   expect_unlistable({raw_branch(1, {{0, 1}, {above, 2}, {above, 3}}), leaf, leaf, leaf});
 }
 
+TEST_F(DirectoryTreeTest, HasSixteenLevelsAndNoMore) {
+  const auto chain = [&](uint8_t levels) {
+    std::vector<std::string> raw_pages;
+    for (uint8_t page = 1; page < levels; ++page) {
+      raw_pages.push_back(raw_branch(levels - page, {{0, page}}));
+    }
+    raw_pages.push_back(raw_leaf({entry("a")}));
+    return raw_pages;
+  };
+  const std::vector<std::string> deepest = chain(16);
+  for (size_t i = 0; i < deepest.size(); ++i) pages_.set(i, deepest[i]);
+  EXPECT_EQ(must(list()).size(), 1U);
+  expect_unlistable(chain(17));
+}
+
 TEST_F(DirectoryTreeTest, DamageAnywhereGivesAnAnswerOrAnError) {
   for (int i = 0; i < 60; ++i) must(put(fmt::format("{:>200}", i), file(i)));
   const MemoryPages intact = pages_;
