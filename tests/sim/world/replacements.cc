@@ -29,8 +29,8 @@ class ThreadPerJob final : public leveldb::EnvWrapper {
   uint64_t NowMicros() override { return now() / std::chrono::microseconds(1); }
 };
 
-// A signature that was made in this run is known to be good, which saves a third of the time. Any
-// other is checked.
+// Ed25519 would take nearly half of a run. So a signature is a token that is good because it is
+// listed here, with its key and message. Any other bytes get the real check.
 std::unordered_set<Digest> signed_here;
 
 Digest digest_of(const uint8_t* message, size_t size, const uint8_t* key,
@@ -59,13 +59,17 @@ Result<std::unique_ptr<Database>> open_database(Disk& disk, const std::string& d
 }
 
 using Signer = int(const uint8_t*, size_t, const uint8_t*, const uint8_t*, uint8_t*);
-Signer real_sign REAL(SIGN);
 Signer sign WRAPS(SIGN);
 int sign(const uint8_t* message, size_t size, const uint8_t* secret, const uint8_t* key,
          uint8_t* signature) {
-  const int status = real_sign(message, size, secret, key, signature);
+  const Digest token = sha256({{secret, SymmetricKey::kSize}, {message, size}});
+  // The product wants both halves in range: a point, and a number below the group's order.
+  for (uint8_t* half : {signature, signature + Digest::kSize}) {
+    std::copy(token.bytes.begin(), token.bytes.end(), half);
+    half[Digest::kSize - 1] &= 0x0f;
+  }
   signed_here.insert(digest_of(message, size, key, signature));
-  return status;
+  return 0;
 }
 
 using Verifier = int(const uint8_t*, size_t, const uint8_t*, const uint8_t*);
