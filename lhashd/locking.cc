@@ -75,6 +75,8 @@ Status check_room_for_locks(const Core& core, MountId mount, const lhash::LockCa
   return {};
 }
 
+bool waits(const lhash::LockCall& call) { return call.inodes_size() == 1 && !call.no_wait(); }
+
 Status queue_request(Core& core, const LockRequest& request) {
   if (core.locks.waiting_count(request.mount) >= kMaxLocksPerMessage) {
     return fail(Errc::kLimit, "a mount may have at most {} lock calls waiting",
@@ -104,9 +106,7 @@ Status answer_lock_call(Core& core, const Mount& mount, uint32_t id, const lhash
     const bool recovering = mount.row.standing == Standing::kRecovered && row.orphan_of == mount.id;
     const LockAnswer answer = mode == LockMode::kNone ? LockAnswer{.outcome = Outcome::kGranted}
                                                       : core.locks.try_lock(request, recovering);
-    if (answer.outcome == Outcome::kContended && rows.size() == 1 && !call.no_wait()) {
-      return queue_request(core, request);
-    }
+    if (answer.outcome == Outcome::kContended && waits(call)) return queue_request(core, request);
     fill_entry(answer, row.idata, entry);
     if (answer.outcome == Outcome::kHeld && names++ < kMaxHolderNamesPerReply) {
       entry.set_holder(describe(core.mounts.at(answer.holder)));
@@ -118,7 +118,7 @@ Status answer_lock_call(Core& core, const Mount& mount, uint32_t id, const lhash
 
 // With the journal failing. A call that waits does so until the restart ends its connection.
 Status put_off(const Mount& mount, uint32_t id, const lhash::LockCall& call) {
-  if (call.inodes_size() == 1 && !call.no_wait()) return {};
+  if (waits(call)) return {};
   LockReply reply;
   for (int i = 0; i < call.inodes_size(); ++i) {
     reply.add_entries()->set_outcome(LockReply::CONTENDED);
