@@ -1,5 +1,6 @@
 #include "common/log.h"
 #include "common/text.h"
+#include "common/wire/message.h"
 #include "lhashd/people_calls.h"
 #include "lhashd/wraps.h"
 
@@ -177,7 +178,7 @@ Status start_epoch(Amendment& change, const Caller& caller, const people::StartE
   }
   const auto commitment = Digest::parse(call.key_commitment());
   people::WrapList list;
-  if (!commitment || !list.ParseFromArray(payload.data(), static_cast<int>(payload.size()))) {
+  if (!commitment || !parse_message(chars_of(payload), list)) {
     return fail(Errc::kInvalid, "a key epoch needs a key commitment and a list of wraps");
   }
   TRY(check_key_box(call.earlier_key()));

@@ -3,6 +3,7 @@
 #include <utility>
 
 #include "common/crypto/cipher.h"
+#include "common/wire/message.h"
 #include "nbd_volmgr/inode.pb.h"
 #include "nbd_volmgr/stored_inode.h"
 
@@ -78,7 +79,7 @@ std::string inode_box_context(const SiteId& site, const Owner& owner, uint32_t e
 
 Result<StoredInode> StoredInode::parse(const std::string& plaintext) {
   stored::Inode in;
-  if (!in.ParseFromString(plaintext)) return fail(Errc::kCorrupt, "it is not an inode");
+  if (!parse_message(plaintext, in)) return fail(Errc::kCorrupt, "it is not an inode");
   if (in.required_features() != 0) {
     return fail(Errc::kUnsupported, "it needs features {:#x}, which this version lacks",
                 in.required_features());

@@ -11,6 +11,7 @@
 #include "common/limits.h"
 #include "common/metrics/metrics.h"
 #include "common/text.h"
+#include "common/wire/message.h"
 
 namespace safius {
 namespace {
@@ -56,7 +57,7 @@ Status check_not_dismissed(const Frame& frame) {
 
 Status Frame::parse(Message& out) const {
   if (kind == FrameKind::kError) return Failure(decode_error(header));
-  if (out.ParseFromString(header)) return {};
+  if (parse_message(header, out)) return {};
   return fail(Errc::kInvalid, "malformed frame: its header is not a {}", out.GetTypeName());
 }
 

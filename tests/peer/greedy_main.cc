@@ -16,9 +16,10 @@ Status run_greedy(std::span<const std::string> words) {
       {"locks", try_lock_limits}};
   const bool floods = words.size() == 5 || words.size() == 6;
   if (!floods && (words.size() != 2 || !trials.contains(words[1]))) {
-    return fail(Errc::kInvalid,
-                "usage: PROFILE frames|batches|unsigned|commits|locks\n"
-                "   or: PROFILE storaged|lhashd COUNT idle|trickle|deaf|pipeline FRAME_FILE [USER]");
+    return fail(
+        Errc::kInvalid,
+        "usage: PROFILE frames|batches|unsigned|commits|locks\n"
+        "   or: PROFILE storaged|lhashd COUNT idle|trickle|deaf|pipeline FRAME_FILE [USER]");
   }
   ASSIGN(Profile own, Profile::load(system_disk(), words[0]));
   ASSIGN(const Profile profile,
