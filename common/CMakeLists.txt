@@ -5,7 +5,7 @@ safius_protos(common ${protos})
 target_link_libraries(safius_common
   PUBLIC fmt::fmt tl::expected Threads::Threads
   PRIVATE Boost::program_options OpenSSL::SSL PkgConfig::CRYPTOPP spdlog::spdlog ${LEVELDB_LIBRARY})
-target_link_libraries(safius_common PRIVATE PkgConfig::SYSTEMD prometheus-cpp::pull)
+target_link_libraries(safius_common PRIVATE PkgConfig::SYSTEMD prometheus-cpp::pull CURL::libcurl)
 
 if(SAFIUS_IPSEC_MB AND IPSEC_MB_LIBRARY)
   target_compile_definitions(safius_common PRIVATE SAFIUS_HAVE_IPSEC_MB)

@@ -1,4 +1,5 @@
 file(GLOB_RECURSE sources CONFIGURE_DEPENDS *.cc)
 list(FILTER sources EXCLUDE REGEX "/main\\.cc$")
 safius_library(lhashd SOURCES ${sources} USES common nbd_volmgr)
+target_link_libraries(safius_lhashd PRIVATE OpenSSL::Crypto nlohmann_json::nlohmann_json)
 safius_program(safius-lhashd lhashd main.cc)

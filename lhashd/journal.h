@@ -1,5 +1,6 @@
 #pragma once
 
+#include <cstdint>
 #include <functional>
 #include <optional>
 #include <string>
@@ -25,6 +26,13 @@ struct Batch {
   void erase(std::string key) { edits.push_back({std::move(key), std::nullopt}); }
 };
 
+// A change to what lhashd keeps beside its journal.
+enum class Annex : uint8_t {
+  kSeal,     // of the ledger
+  kProof,    // a new file
+  kRestart,  // any change at all, from here on; other members must copy the state anew
+};
+
 // lhashd's stable storage: an ordered map of byte strings. Thread-safe. Reads see only what is
 // durable.
 class Journal {
@@ -41,6 +49,14 @@ class Journal {
   // batch in doubt: reads do not see it and later writes fail, but it may be there once the journal
   // is opened again.
   virtual Status write(const Batch& batch) = 0;
+  // Makes such a change with `keep`. A group's journal first logs what `encode` gives, so that the
+  // other members make it too.
+  virtual Status write_beside(Annex /*annex*/, const std::function<std::string()>& /*encode*/,
+                              const std::function<Status()>& keep) {
+    return keep();
+  }
+  // Fails once another member of the group may have changed the state.
+  virtual Status check_in_charge() { return {}; }
   // The error that a write would give because an earlier one failed.
   virtual Status writable() = 0;
   // Has the effect of a failed write, for a failure in the state that is kept beside the journal.

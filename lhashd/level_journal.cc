@@ -38,7 +38,7 @@ class LevelCut final : public JournalCut {
   Database::Cursor cursor_;
 };
 
-class LevelJournal final : public CuttableJournal {
+class LevelJournal final : public LocalJournal {
  public:
   LevelJournal(std::unique_ptr<Database> database, std::string directory,
                std::function<void()> on_failure)
@@ -56,21 +56,8 @@ class LevelJournal final : public CuttableJournal {
 
   std::unique_ptr<JournalCut> cut() override { return std::make_unique<LevelCut>(*database_); }
 
-  Status write(const Batch& batch) override {
-    TRY(writable());
-    WriteBatch edits;
-    for (const Batch::Edit& edit : batch.edits) {
-      if (edit.value) {
-        edits.put(edit.key, *edit.value);
-      } else {
-        edits.erase(edit.key);
-      }
-    }
-    const Status written = database_->write(edits, Durability::kSynced);
-    if (written) return {};
-    give_up(written.error());
-    return writable();
-  }
+  Status write(const Batch& batch) override { return write(batch, Durability::kSynced); }
+  Status write_lazily(const Batch& batch) override { return write(batch, Durability::kLazy); }
 
   void give_up(const Error& cause) override {
     if (note_failure(cause)) on_failure_();
@@ -84,6 +71,22 @@ class LevelJournal final : public CuttableJournal {
   }
 
  private:
+  Status write(const Batch& batch, Durability durability) {
+    TRY(writable());
+    WriteBatch edits;
+    for (const Batch::Edit& edit : batch.edits) {
+      if (edit.value) {
+        edits.put(edit.key, *edit.value);
+      } else {
+        edits.erase(edit.key);
+      }
+    }
+    const Status written = database_->write(edits, durability);
+    if (written) return {};
+    give_up(written.error());
+    return writable();
+  }
+
   // Returns whether this failure is the first.
   bool note_failure(const Error& cause) {
     const std::lock_guard lock(mutex_);
@@ -118,10 +121,9 @@ Result<uint64_t> bytes_to_reopen(Disk& disk, const std::string& directory) {
 
 }  // namespace
 
-Result<std::unique_ptr<CuttableJournal>> open_level_journal(Disk& disk,
-                                                            const std::string& directory,
-                                                            bool create,
-                                                            std::function<void()> on_failure) {
+Result<std::unique_ptr<LocalJournal>> open_level_journal(Disk& disk, const std::string& directory,
+                                                         bool create,
+                                                         std::function<void()> on_failure) {
   if (create) TRY(disk.make_directories(directory));
   ASSIGN(auto database, Database::open(disk, directory, create, {}));
   return std::make_unique<LevelJournal>(std::move(database), directory, std::move(on_failure));

@@ -3,6 +3,7 @@
 #include "common/limits.h"
 #include "common/log.h"
 #include "common/os/interrupt.h"
+#include "common/text.h"
 #include "common/wire/storage.pb.h"
 
 namespace safius::lhashd {
@@ -132,6 +133,10 @@ Status RuleSender::check_head(Channel& channel) {
     ASSIGN(const Grant grant, Grant::verify(self_.site, storaged_.key, statement));
     head = grant.sequence;
     if (head >= held) TRY(evidence_.check(grant, statement));
+  }
+  // Another storaged may have taken its bucket over.
+  if (head < held && !reply.fault().empty()) {
+    return fail(Errc::kUnavailable, "storaged: {}", printable(reply.fault()));
   }
   if (head < held) return rolled_back("sequence number", head, held);
   if (reply.rules_incarnation() < granted_) {

@@ -2,76 +2,16 @@
 
 #include <thread>
 
-#include "common/limits.h"
 #include "common/log.h"
 #include "common/text.h"
-#include "lhashd/audit/auditor.h"
-#include "lhashd/checkpoint/checkpointer.h"
-#include "lhashd/checkpoint/tracked_journal.h"
-#include "lhashd/expiry.h"
-#include "lhashd/gauges.h"
-#include "lhashd/lease_timer.h"
-#include "lhashd/level_journal.h"
-#include "lhashd/notary/notary.h"
-#include "lhashd/reclaim.h"
-#include "lhashd/recovery/fallback.h"
-#include "lhashd/recovery/self_check.h"
 #include "lhashd/roster.h"
-#include "lhashd/session.h"
+#include "lhashd/run.h"
+#include "lhashd/state_directory.h"
 
 namespace safius::lhashd {
 namespace {
 
 constexpr Duration kReopenPause = std::chrono::milliseconds(500);
-constexpr Duration kLastCheckpointPatience = std::chrono::seconds(45);
-constexpr size_t kMaxParallelCalls = 16;
-
-Failure no_state(const Config& config) {
-  return fail(Errc::kNotFound,
-              "{} holds no state of lhashd; check state-dir, rebuild a lost state with "
-              "`safius-admin recover --config FILE`, or use --init for a new site",
-              quote(config.state_dir));
-}
-
-Status check_format(Journal& journal, const Config& config) {
-  ASSIGN(const auto value, journal.get(key_of(Table::kFormat)));
-  if (!value) return no_state(config);
-  const std::string directory = quote(config.state_dir);
-  if (const auto version = ByteReader(*value).get<uint16_t>(); version != kStateVersion) {
-    return fail(Errc::kUnsupported,
-                "the state in {} has format version {}, but this lhashd knows only version {}; use "
-                "the release that wrote it",
-                directory, version, kStateVersion);
-  }
-  ASSIGN(const auto row, decode_row<FormatRow>(key_of(Table::kFormat), *value));
-  if (row.site != config.site) {
-    return fail(Errc::kInvalid, "the state in {} is of site {}, not {}; check site and state-dir",
-                directory, row.site.hex(), config.site.hex());
-  }
-  if (const PublicKey& key = config.identity.public_key(); row.server != key) {
-    return fail(Errc::kInvalid, "the state in {} was made with the key {}, not {}; check key-file",
-                directory, row.server.hex(), key.hex());
-  }
-  return {};
-}
-
-// All that lasts as long as one opening of the journal. The parts stop from the bottom up.
-struct Run {
-  ~Run() {
-    if (core) core->stopping = true;
-  }
-
-  std::unique_ptr<TrackedJournal> journal;
-  std::unique_ptr<Core> core;
-  std::unique_ptr<Notary> notary;
-  std::unique_ptr<Auditor> auditor;
-  std::unique_ptr<Checkpointer> checkpointer;
-  std::unique_ptr<LhashService> service;
-  std::unique_ptr<LeaseTimer> timer;
-  std::unique_ptr<ExpiryTimer> expiry;
-  std::unique_ptr<RpcServer> rpc;
-  std::unique_ptr<metrics::Source> gauges;
-};
 
 }  // namespace
 
@@ -114,12 +54,12 @@ class Server::Impl {
   ~Impl() {
     raise(stopping_);
     if (supervisor_.joinable()) supervisor_.join();
-    if (run_) run_->checkpointer->finish(kLastCheckpointPatience);
+    if (run_) run_->finish();
   }
 
   Status start() {
     ASSIGN(run_, begin_run());
-    config_.listen = run_->rpc->endpoints();
+    config_.listen = run_->endpoints();
     supervisor_ = std::thread([this] { supervise(); });
     return {};
   }
@@ -134,43 +74,16 @@ class Server::Impl {
   }
 
   Result<std::unique_ptr<Run>> begin_run() {
-    auto run = std::make_unique<Run>();
-    auto journal =
-        open_level_journal(env_.disk, config_.state_dir, false, [this] { raise(failed_); });
-    if (!journal && journal.error().code == Errc::kNotFound) return no_state(config_);
-    TRY(journal);
-    run->journal = std::make_unique<TrackedJournal>(std::move(*journal));
-    TRY(check_format(*run->journal, config_));
-    TRY(restart_if_accepted(env_, config_, self_, *run->journal));
-    run->core = std::make_unique<Core>(env_, config_, self_, *run->journal);
-    Core& core = *run->core;
-    TRY(core.rules.load());
-    TRY(core.evidence.load());
-    TRY(core.mounts.load());
-    TRY(core.incidents.start());
-    ASSIGN(run->notary, Notary::open(core));
-    core.notary = run->notary.get();
-    core.notary->self_check->reopen = [this] { raise(failed_); };
-    ASSIGN(run->checkpointer, Checkpointer::open(core, *run->journal));
-    core.checkpointer = run->checkpointer.get();
-    TRY(core.sender.start());
-    run->notary->start_schedule();
-    ASSIGN(run->auditor, Auditor::start(core));
-    core.auditor = run->auditor.get();
-    {
-      const std::lock_guard lock(core.mutex);
-      begin_grace(core);
+    const auto reopen = [this] { raise(failed_); };
+    ASSIGN(auto journal, open_state(env_.disk, config_, reopen));
+    ASSIGN(const auto place, journal->get(key_of(Table::kGroupPlace)));
+    if (place) {
+      return fail(Errc::kInvalid,
+                  "{} holds the state of a group's member; set etcd, or make it a single lhashd's "
+                  "with --dissolve-group",
+                  quote(config_.state_dir));
     }
-    run->service = std::make_unique<LhashService>(core);
-    run->timer = std::make_unique<LeaseTimer>(core);
-    run->expiry = std::make_unique<ExpiryTimer>(core);
-    const RpcServer::Limits limits{.max_payload_bytes = kMaxLhashPayloadBytes,
-                                   .max_parallel_calls = kMaxParallelCalls};
-    ASSIGN(run->rpc, RpcServer::start(env_, self_, config_.listen, limits, *run->service));
-    run->checkpointer->start_schedule();
-    run->gauges = std::make_unique<metrics::Source>(
-        [&core](metrics::Gauges& to) { report_gauges(core, to); });
-    return run;
+    return Run::begin(env_, config_, self_, std::move(journal), {reopen});
   }
 
   // Starting over settles a write that is in doubt just as it is settled after a crash.

@@ -26,6 +26,7 @@ void ServerSettings::bind(Options& options) {
   options.duration("audit-interval", &audit_interval, "the pause between audits; 0 for none");
   options.custom("audit-sample", checked_setting(&audit_sample, parse_number, check_sample),
                  "how many chunks those audits check; 0 for every block");
+  group.bind(options);
   options.path("pid-file", &pid_file, "write the process id here");
   options.path("log-file", &log_file, "log here and not to standard error");
   const auto set_level = [this](std::string_view name) -> Status {

@@ -7,6 +7,7 @@
 #include "common/options.h"
 #include "common/os/disk.h"
 #include "lhashd/config.h"
+#include "lhashd/group/settings.h"
 
 namespace safius::lhashd {
 
@@ -28,6 +29,7 @@ struct ServerSettings {
   Duration checkpoint_interval = kDefaultCheckpointInterval;
   Duration audit_interval{};
   uint64_t audit_sample = 0;
+  GroupSettings group;
   std::string pid_file;
   std::string log_file;
   log::Level log_level = log::Level::kInfo;

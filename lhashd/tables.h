@@ -62,6 +62,7 @@ enum class Table : uint8_t {
   kAudits = 'B',         // the Auditor's
   kCheckpoints = 'C',    // the Checkpointer's: what it stores, and the snapshots
   kRepairs = 'E',        // of what fsck and recovery have done
+  kGroupPlace = 'R',     // Place, only in the state of a group's member
 };
 
 template <typename... Parts>

@@ -1,4 +1,5 @@
-file(GLOB sources CONFIGURE_DEPENDS *.cc)
+file(GLOB_RECURSE sources CONFIGURE_DEPENDS *.cc)
 list(FILTER sources EXCLUDE REGEX "/main\\.cc$")
 safius_library(storaged SOURCES ${sources} USES common)
+target_link_libraries(safius_storaged PRIVATE pugixml::pugixml)
 safius_program(safius-storaged storaged main.cc)

@@ -77,7 +77,7 @@ std::vector<Compactor::Usage> Compactor::choose(std::vector<Usage> packs,
   };
   const bool merge = std::count_if(packs.begin(), packs.end(), is_small) >= ssize_t{kMaxSmallPacks};
   std::erase_if(packs, [&](const Usage& each) {
-    return !each.is_dead_by(dead_percent) && !(merge && is_small(each));
+    return !each.is_dead_by(dead_percent) && !each.pack.is_fragmented && !(merge && is_small(each));
   });
   std::stable_sort(packs.begin(), packs.end(),
                    [](const Usage& a, const Usage& b) { return a.live < b.live; });

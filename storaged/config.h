@@ -2,12 +2,14 @@
 
 #include <chrono>
 #include <cstdint>
+#include <functional>
 #include <string>
 #include <vector>
 
 #include "common/crypto/identity.h"
 #include "common/os/network.h"
 #include "common/statements/seal.h"
+#include "storaged/pack_store.h"
 
 namespace safius::storaged {
 
@@ -22,7 +24,11 @@ struct Config {
   uint64_t pack_bytes = 64 << 20;                      // a small store uses less
   Duration hold_time = std::chrono::minutes(5);        // how long a block may stay unsigned
   Duration upkeep_interval = std::chrono::seconds(1);  // of background compaction and repair
+  // For packs that are not in the data directory. It is called once that is locked.
+  std::function<Result<std::unique_ptr<PackStore>>()> open_packs;
 
+  // That this file exists shows that the packs have been in a bucket.
+  std::string claim_note_path() const { return data_dir + "/claim"; }
   ServerKeys keys() const { return {site, identity.public_key(), lhashd_key}; }
 };
 

@@ -9,6 +9,7 @@ namespace {
 
 constexpr uint64_t kBytesPerWrite = kMiB;
 constexpr size_t kMovesPerUpdate = 8192;
+constexpr size_t kMostLinksInGroup = 1024;  // one for each connection
 
 }  // namespace
 
@@ -35,6 +36,28 @@ Status Evacuation::run() {
   }
   TRY(update_index(true));
   return remove_pack();
+}
+
+Status Evacuation::renew_last_links() {
+  std::vector<Move> links;
+  TRY(keeper_.read([&](Index& index) -> Status {
+    links.clear();
+    for (uint64_t sequence = index.summary().sequence; links.size() < kMostLinksInGroup;
+         --sequence) {
+      std::string key = key_of(Table::kLinks, sequence);
+      ASSIGN(const auto row, index.find<RecordRow>(key));
+      if (!row || row->location.pack == 0) break;
+      // A mark stands between two groups.
+      if (!links.empty() && row->location.after(row->header.record_bytes()) != links.back().from)
+        break;
+      links.push_back({row->header, row->location, std::move(key)});
+    }
+    return {};
+  }));
+  for (auto link = links.rbegin(); link != links.rend(); ++link) TRY(copy(*link));
+  // This run's first mark gives up the links that reach the store later, so it must be there too.
+  if (links.empty()) TRY(log_.count_compactions(keeper_.summary().compactions));
+  return update_index(false);
 }
 
 Status Evacuation::check_generation() const {
@@ -132,7 +155,7 @@ Status Evacuation::copy(const Move& move) {
   const uint64_t bytes = move.header.record_bytes();
   ASSIGN(auto body, reader_.body_at(move.from, bytes - kRecordHeaderBytes));
   if (!body) {
-    log::error("pack {} has lost its record at offset {}", pack_.id, move.from.offset);
+    log::error("pack {} has lost its record at offset {}", move.from.pack, move.from.offset);
     return {};
   }
   remaining_bytes_ = less_or_zero(remaining_bytes_, bytes);

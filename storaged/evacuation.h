@@ -17,6 +17,9 @@ class Evacuation {
              IndexKeeper& keeper, std::function<Status()> between_writes);
 
   Status run();
+  // Copies only the links of the last group, wherever they are. This run may be the first to count
+  // them as granted, and a mark of an earlier run that gave them up may yet reach a remote store.
+  Status renew_last_links();
 
  private:
   struct Move {

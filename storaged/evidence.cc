@@ -13,6 +13,7 @@ Status check_above_seal(const Summary& summary, uint64_t sequence) {
 Status show_block(const SiteId& site, Index& index, const PackReader& reader, Answer& answer) {
   ASSIGN(const auto row, index.find<BlockRow>(key_of(Table::kBlocks, answer.testimony.block)));
   if (!row) return {};
+  reader.forget(row->location.pack);
   ASSIGN(const auto body,
          reader.body_at(row->location.after(digest_bytes(row->size())), row->size()));
   if (!body) return {};
@@ -32,6 +33,7 @@ Status show_link(Index& index, const PackReader& reader, Answer& answer) {
   }
   ASSIGN(const auto row, index.find<RecordRow>(key_of(Table::kLinks, sequence)));
   if (!row) return {};
+  reader.forget(row->location.pack);
   ASSIGN(const auto body, reader.checked_body(row->header, row->location));
   if (!body) return {};
   ASSIGN(const Link link, Link::decode(body->view()));

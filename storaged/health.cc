@@ -1,14 +1,13 @@
 #include "storaged/health.h"
 
 #include "common/log.h"
-#include "common/os/probe.h"
 #include "common/text.h"
 
 namespace safius::storaged {
 
-Health::Health(Disk& disk, const Config& config, const Sizing& sizing, const PackLog& log,
+Health::Health(PackStore& packs, const Config& config, const Sizing& sizing, const PackLog& log,
                IndexKeeper& keeper, const Space& space, Compactor& compactor)
-    : disk_(disk),
+    : packs_(packs),
       config_(config),
       sizing_(sizing),
       log_(log),
@@ -34,7 +33,7 @@ Status Health::check_room() {
 
 Status Health::check_writes() {
   if (!is_suspect_.exchange(false)) return {};
-  Status written = probe_disk(disk_, config_.data_dir + "/packs/probe", kChunkBytes);
+  Status written = packs_.probe();
   // Any write first mends the index.
   if (written) written = keeper_.write([](Index&) { return Status(); });
   if (!written) is_suspect_ = true;
@@ -43,6 +42,7 @@ Status Health::check_writes() {
 
 Status Health::check() {
   TRY(log_.check_writable());
+  TRY(packs_.fault());
   const std::lock_guard lock(mutex_);
   const Status sound = check_room().and_then([this] { return check_writes(); });
   if (sound) {

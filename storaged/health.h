@@ -12,7 +12,7 @@ namespace safius::storaged {
 // is full only as far as its reserve is healthy, since deleting works. Thread-safe.
 class Health {
  public:
-  Health(Disk& disk, const Config& config, const Sizing& sizing, const PackLog& log,
+  Health(PackStore& packs, const Config& config, const Sizing& sizing, const PackLog& log,
          IndexKeeper& keeper, const Space& space, Compactor& compactor);
 
   // Hears of any work that failed.
@@ -25,7 +25,7 @@ class Health {
   Status check_room();
   Status check_writes();
 
-  Disk& disk_;
+  PackStore& packs_;
   const Config& config_;
   const Sizing& sizing_;
   const PackLog& log_;

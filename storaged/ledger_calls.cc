@@ -28,6 +28,8 @@ ReplyPayload on_challenge(Store& store, const ledger::ChallengeCall& call, ByteV
   }
   ASSIGN(Answer answer, testify(store.config.keys(), store.keeper, store.reader, store.log,
                                 {call.cited_grant(), *block, call.link()}));
+  // A successor's grants would make this head look like a rollback.
+  TRY(store.packs->confirm());
   *reply.mutable_testimony() =
       Signed::sign(answer.testimony.encode(store.config.site), store.config.identity).bytes();
   reply.set_head_grant(std::move(answer.summary.head_grant));

@@ -21,6 +21,11 @@ uint64_t end_of(const Block& block) {
 bool is_lost(const Block& block) { return block.size > 0 && block.bytes.empty(); }
 bool may_pass(const Result<size_t>& read) { return !read && read.error().code != Errc::kNotFound; }
 
+// It says nothing about the block, so the client is to wait and ask again.
+void note_outage(Loader::Loaded& loaded, const Result<size_t>& read) {
+  if (!read && read.error().code == Errc::kUnavailable) loaded.outage = read.error();
+}
+
 }  // namespace
 
 Result<std::vector<Block>> Loader::locate(std::span<const Address> addresses) {
@@ -40,6 +45,7 @@ bool Loader::read_run(Loaded& loaded, std::span<Block* const> run, uint64_t end)
   Buffer buffer(end - start);
   const Result<size_t> got = store_.read(run.front()->location.pack, start, buffer.span());
   for (Block* block : run) block->is_unreadable = may_pass(got);
+  note_outage(loaded, got);
   if (!got) return false;
   for (Block* block : run) {
     const uint64_t block_end = end_of(*block) - start;
@@ -57,7 +63,7 @@ void Loader::read_whole(Loaded& loaded) {
   }
   std::sort(sorted.begin(), sorted.end(),
             [](const Block* a, const Block* b) { return a->location < b->location; });
-  for (std::span<Block* const> rest = sorted; !rest.empty();) {
+  for (std::span<Block* const> rest = sorted; !rest.empty() && !loaded.outage;) {
     uint64_t end = end_of(*rest.front());
     size_t count = 1;
     while (count < rest.size() && rest[count]->location.pack == rest.front()->location.pack &&
@@ -65,7 +71,7 @@ void Loader::read_whole(Loaded& loaded) {
       end = std::max(end, end_of(*rest[count++]));
     }
     // One bad sector must not cost the blocks around it.
-    if (!read_run(loaded, rest.first(count), end) && count > 1) {
+    if (!read_run(loaded, rest.first(count), end) && count > 1 && !loaded.outage) {
       for (size_t i = 0; i < count; ++i) read_run(loaded, rest.subspan(i, 1), end_of(*rest[i]));
     }
     rest = rest.subspan(count);
@@ -101,6 +107,7 @@ Status Loader::read_chunks(Loaded& loaded, const Address& address, ChunkRange ch
     const Location at = block.location.after(kRecordHeaderBytes + offset);
     const Result<size_t> got = store_.read(at.pack, at.offset, out);
     block.is_unreadable = may_pass(got);
+    note_outage(loaded, got);
     return got.value_or(0) == out.size();
   };
   if (skipped == 0 ? read(0, buffer.span())
@@ -126,12 +133,14 @@ Result<Loader::Loaded> Loader::load(std::span<const Address> addresses, ChunkRan
       return fail(Errc::kLimit, "the blocks take {}, and a reply holds {}; load fewer at once",
                   format_size(bytes), format_size(kMaxStoragePayloadBytes));
     }
-    if (bytes > kMaxInlineBytes && std::exchange(has_turn, false)) turn.release();
+    if ((bytes > kMaxInlineBytes || store_.is_remote()) && std::exchange(has_turn, false))
+      turn.release();
     if (chunks.count == 0) {
       read_whole(loaded);
     } else {
       TRY(read_chunks(loaded, addresses.front(), chunks));
     }
+    if (loaded.outage) return Failure(*loaded.outage);
     const auto lost = std::find_if(loaded.blocks.begin(), loaded.blocks.end(), is_lost);
     if (lost == loaded.blocks.end()) return loaded;
 

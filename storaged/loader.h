@@ -25,6 +25,7 @@ class Loader {
   struct Loaded {
     std::vector<Block> blocks;  // one for each address
     std::vector<Buffer> buffers;
+    std::optional<Error> outage;
   };
 
   Loader(const SiteId& site, PackStore& store, IndexKeeper& keeper)

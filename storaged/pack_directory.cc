@@ -4,7 +4,9 @@
 #include <optional>
 #include <vector>
 
+#include "common/limits.h"
 #include "common/log.h"
+#include "common/os/probe.h"
 #include "storaged/pack_store.h"
 
 namespace safius::storaged {
@@ -100,6 +102,7 @@ class PackDirectory final : public PackStore {
   }
 
   Result<DiskSpace> space() override { return disk_.space(directory_); }
+  Status probe() override { return probe_disk(disk_, directory_ + "/probe", kChunkBytes); }
 
  private:
   std::string path_of(PackId pack) const { return fmt::format("{}/{:016}.pack", directory_, pack); }

@@ -37,7 +37,7 @@ PackLog::PackLog(PackStore& store, const PackFormat& format,
                  const std::map<PackId, uint64_t>& packs, uint64_t pack_bytes)
     : store_(store), format_(format), pack_bytes_(pack_bytes) {
   for (const auto& [pack, bytes] : packs) resize(pack, bytes);
-  if (!packs.empty()) next_pack_ = packs.rbegin()->first + 1;
+  next_pack_ = std::max(store.least_new_pack(), packs.empty() ? 0 : packs.rbegin()->first + 1);
 }
 
 void PackLog::resume(Mark mark, Location position, std::optional<Error> refusal) {
@@ -89,8 +89,9 @@ Status PackLog::start_pack() {
 }
 
 Status PackLog::make_room(std::span<const Record> records) {
-  const bool fits = current_ && (current_->end.offset == current_->first_record_offset ||
-                                 current_->end.offset + bytes_of_records(records) <= pack_bytes_);
+  const bool fits = current_ && !current_->writer->is_full() &&
+                    (current_->end.offset == current_->first_record_offset ||
+                     current_->end.offset + bytes_of_records(records) <= pack_bytes_);
   return fits ? Status() : start_pack();
 }
 
@@ -261,7 +262,8 @@ std::vector<PackLog::PackInfo> PackLog::packs(PackId first) const {
   const Lock lock(mutex_);
   std::vector<PackInfo> packs;
   for (auto each = packs_.lower_bound(first); each != packs_.end(); ++each) {
-    packs.push_back({each->first, each->second.bytes, !each->second.pin.expired()});
+    packs.push_back({each->first, each->second.bytes, !each->second.pin.expired(),
+                     store_.is_fragmented(each->first)});
   }
   return packs;
 }

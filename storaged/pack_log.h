@@ -38,6 +38,7 @@ class PackLog {
     PackId id = 0;
     uint64_t bytes = 0;
     bool in_use = false;  // open or pinned; once false, it stays so
+    bool is_fragmented = false;
   };
   struct Sealed {
     std::map<PackId, uint64_t> packs;  // with sizes that no later failure cuts back

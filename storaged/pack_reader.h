@@ -30,6 +30,8 @@ class PackReader {
   // Visits each record from `start` on that has a sound header and ends within `pack_bytes`. It
   // steps over damage, and returns how many bytes that was.
   Result<uint64_t> scan(Location start, uint64_t pack_bytes, const Visitor& visit) const;
+  // As PackStore's.
+  void forget(PackId pack) const { store_.forget(pack); }
 
   // The `size` bytes after a record's header, unchecked.
   Result<std::optional<Buffer>> body_at(Location at, size_t size) const;

@@ -24,6 +24,8 @@ class PackWriter {
   virtual Status sync() = 0;
   // After a failure, drops what follows the last good sync, as far as that is still possible.
   virtual void discard_from(uint64_t offset) = 0;
+  // Whether the pack should end, whatever its size.
+  virtual bool is_full() { return false; }
 };
 
 // Where packs live. Thread-safe.
@@ -42,6 +44,23 @@ class PackStore {
   // Durable on return. A missing pack is no error.
   virtual Status remove(PackId pack) = 0;
   virtual Result<DiskSpace> space() = 0;
+  // Tries whether the medium takes writes.
+  virtual Status probe() { return {}; }
+
+  // The rest matters only for a remote store, which another server can take over, and which an
+  // earlier one's writes can reach late.
+  virtual bool is_remote() const { return false; }
+  virtual PackId least_new_pack() const { return 1; }
+  // Whether a copy of the pack would be much cheaper to read.
+  virtual bool is_fragmented(PackId /*pack*/) const { return false; }
+  // Makes the next reads of a pack come from the medium.
+  virtual void forget(PackId /*pack*/) {}
+  // Succeeds only if no other server had taken over when it was called.
+  virtual Status confirm() { return {}; }
+  // Why calls have been waiting or failing, if they have.
+  virtual Status fault() { return {}; }
+  // Makes every wait end soon, present and future.
+  virtual void hurry() {}
 };
 
 // Packs as the files of `directory`, which is made if need be.

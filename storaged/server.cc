@@ -28,6 +28,7 @@ Result<std::unique_ptr<Server>> Server::start(const Env& env, const Config& conf
 
 // Ending the connections waits for their calls, and a COMPACT or a SEAL could be a long one.
 Server::~Server() {
+  impl_->store->packs->hurry();
   impl_->store->compactor.stop();
   impl_->store->sealer.stop();
 }

@@ -166,6 +166,7 @@ class Session final : public ServerSession {
     reply.set_head_grant(std::move(summary.head_grant));
     // It is read last, so it covers whatever was found to be gone.
     reply.set_seal(std::move(summary.seal));
+    TRY(store_.packs->confirm());
     return answer(frame, reply);
   }
 
@@ -256,6 +257,7 @@ class Session final : public ServerSession {
                                                : storage::LoadReply::UNKNOWN_BLOCK);
     }
     reply.set_head_sequence(store_.keeper.head_sequence());
+    if (payload.size() < addresses.size()) TRY(store_.packs->confirm());
     return answer(frame, reply, payload);
   }
 
@@ -309,6 +311,10 @@ class Session final : public ServerSession {
     reply.set_checkpoint_bytes(summary.checkpoint_bytes);
     reply.set_evidence_bytes(summary.link_bytes);
     if (const Status sound = store_.health.check(); !sound) reply.set_fault(sound.error().message);
+    // lhashd looks for a rollback in this head.
+    if (reply.fault().empty() && link_->key() == store_.config.lhashd_key) {
+      if (const Status own = store_.packs->confirm(); !own) reply.set_fault(own.error().message);
+    }
     reply.set_is_short_of_space(store_.streams.is_short_of_space(free));
     if (const Result<UserId> user = store_.rules.user_of(link_->key())) {
       TRY(describe_user(*user, reply));

@@ -2,13 +2,33 @@
 
 #include "common/log.h"
 #include "common/text.h"
+#include "storaged/evacuation.h"
 
 namespace safius::storaged {
 namespace {
 
 constexpr uint64_t kLeastCapacityBytes = kMiB;
 
+// With no packs, the server would sign denials of every block.
+Result<std::unique_ptr<PackStore>> open_local_packs(Disk& disk, const Config& config) {
+  const std::string directory = config.data_dir + "/packs";
+  if (!disk.exists(config.claim_note_path()) || disk.exists(directory)) {
+    return open_pack_directory(disk, directory);
+  }
+  return fail(Errc::kInvalid, "the packs of {} are in a bucket; set storage to its URL",
+              quote(config.data_dir));
+}
+
 }  // namespace
+
+Result<std::unique_ptr<File>> lock_data_dir(Disk& disk, const Config& config) {
+  TRY(disk.make_directories(config.data_dir));
+  ASSIGN(auto lock_file, disk.open(config.data_dir + "/lock", OpenMode::kOpenOrCreate));
+  if (const Status locked = lock_file->try_lock(); !locked) {
+    return fail(locked.error(), "another storaged is using this data-dir");
+  }
+  return lock_file;
+}
 
 Status check_capacity(uint64_t capacity_bytes) {
   if (capacity_bytes == 0 || capacity_bytes >= kLeastCapacityBytes) return {};
@@ -28,17 +48,18 @@ Store::Store(const Env& its_env, Config its_config, std::unique_ptr<File> its_lo
 
 Result<std::unique_ptr<Store>> Store::open(const Env& env, const Config& config) {
   TRY(check_capacity(config.capacity_bytes));
-  TRY(env.disk.make_directories(config.data_dir));
-  ASSIGN(auto lock_file, env.disk.open(config.data_dir + "/lock", OpenMode::kOpenOrCreate));
-  if (const Status locked = lock_file->try_lock(); !locked) {
-    return fail(locked.error(), "another storaged is using this data-dir");
-  }
-  ASSIGN(auto packs, open_pack_directory(env.disk, config.data_dir + "/packs"));
+  ASSIGN(auto lock_file, lock_data_dir(env.disk, config));
+  ASSIGN(auto packs, config.open_packs ? config.open_packs() : open_local_packs(env.disk, config));
   ASSIGN(const DiskSpace disk, packs->space());
   ASSIGN(const auto pack_sizes, packs->list());
   std::unique_ptr<Store> store(new Store(env, config, std::move(lock_file), std::move(packs),
                                          Sizing::of(config, disk.total_bytes), pack_sizes));
   TRY(store->keeper.start());
+  if (store->packs->is_remote() && store->log.check_writable()) {
+    TRY(Evacuation({}, store->reader, store->log, store->keeper, [] {
+          return Status();
+        }).renew_last_links());
+  }
   // Loads and grants need neither of these.
   for (const Status& started : {store->restarter.drop_offer(), store->sealer.start()}) {
     if (!started) log::warning("{}", started.error().message);

@@ -13,6 +13,9 @@
 
 namespace safius::storaged {
 
+// Makes the data directory, and locks it while the result lives. kBusy if another process has it.
+Result<std::unique_ptr<File>> lock_data_dir(Disk& disk, const Config& config);
+
 // The parts of an open store, each built on those before it, and the thread that looks after them.
 class Store {
  public:
@@ -36,7 +39,7 @@ class Store {
   Granter granter{config, sizing, log, keeper, rules, space, streams};
   Loader loader{config.site, *packs, keeper};
   Compactor compactor{env.clock, sizing, reader, log, keeper, space, streams};
-  Health health{env.disk, config, sizing, log, keeper, space, compactor};
+  Health health{*packs, config, sizing, log, keeper, space, compactor};
   Rebaser rebaser{env.random, sizing, log, keeper, rules, space, streams};
   Sealer sealer{env.disk, config, reader, keeper, rebaser};
   Restarter restarter{env, config, sizing, log, keeper, rules, streams, compactor, sealer};

@@ -1,6 +1,6 @@
 file(GLOB sources CONFIGURE_DEPENDS */*.cc)
 list(FILTER sources EXCLUDE REGEX "/main/[^/]*$")
-safius_library(tools SOURCES ${sources} USES common nbd_volmgr lhashd fs)
+safius_library(tools SOURCES ${sources} USES common storaged nbd_volmgr lhashd fs)
 target_link_libraries(safius_tools PRIVATE PkgConfig::LIBNBD nlohmann_json::nlohmann_json)
 set_source_files_properties(device/helper_programs.cc PROPERTIES
   COMPILE_DEFINITIONS SAFIUS_PLUGIN_DIRECTORY="${CMAKE_INSTALL_LIBDIR}/nbdkit/plugins")

@@ -8,6 +8,7 @@
 #include <array>
 
 #include "common/crypto/backends.h"
+#include "common/crypto/gathered_hash.h"
 #include "common/statements/statement.h"
 
 namespace safius {
@@ -42,7 +43,9 @@ void backends::portable_digests(std::span<const ChunkJob> jobs) {
   for (const ChunkJob& job : jobs) *job.digest = sha256({ByteView(job.chunk, kChunkBytes)});
 }
 
-Digest sha256(std::initializer_list<ByteView> pieces) {
+Digest sha256(std::initializer_list<ByteView> pieces) { return sha256_of(pieces); }
+
+Digest sha256_of(std::span<const ByteView> pieces) {
   CryptoPP::SHA256 hash;
   for (const ByteView piece : pieces) hash.Update(piece.data(), piece.size());
   Digest digest;

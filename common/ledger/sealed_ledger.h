@@ -17,6 +17,7 @@ inline constexpr size_t kPruneRoundWeight = 1 << 18;
 class HashedDraft {
  public:
   const LedgerRoots& roots() const { return roots_; }
+  const std::map<RowName, LedgerDraft::Row>& rows() const { return draft_.rows(); }
   // As StoredTree has them.
   Result<Digest> hash_under(const RowName& name, size_t bits);
   Result<MerkleWitness> witness(const RowName& name);
@@ -57,6 +58,8 @@ class SealedLedger {
   Status scan(const RowName& from, const RowVisitor& visit);
   // The held references that died at `least_died` or later. A block may come more than once.
   Status scan_held(uint32_t least_died, const HeldVisitor& visit);
+  // The database's own rows as they are now, for making a copy of it.
+  std::unique_ptr<Database::Cursor> cut() { return std::make_unique<Database::Cursor>(*database_); }
 
   // Also the way to read entries and facts.
   LedgerDraft draft();

@@ -3,6 +3,7 @@
 #include <array>
 
 #include "common/codec.h"
+#include "common/os/interrupt.h"
 #include "common/statements/statement.h"
 #include "common/text.h"
 #include "common/wire/channel.h"
@@ -203,13 +204,30 @@ Result<std::unique_ptr<Stream>> shake_hands(const Env& env, const Credentials& s
   return Failure(greeted.error());
 }
 
-Result<std::unique_ptr<Stream>> connect_endpoint(const Env& env, const Credentials& self,
-                                                 const Endpoint& endpoint, const PublicKey& pinned,
-                                                 Instant deadline) {
-  ASSIGN(auto plain, env.network.connect(endpoint, deadline));
-  auto secure = shake_hands(env, self, std::move(plain), endpoint.kind, pinned, deadline);
-  if (!secure) return fail(secure.error(), "handshake with " + printable(endpoint.str()));
-  return secure;
+// Gives each endpoint `patience` at most. `may_improve` is set if one was there, or might have
+// been.
+Result<std::unique_ptr<Stream>> try_endpoints(const Env& env, const Credentials& self,
+                                              const Peer& server, Instant deadline,
+                                              Duration patience, bool& may_improve) {
+  Errc code = Errc::kUnavailable;
+  std::string reasons;
+  size_t untried = server.endpoints.size();
+  for (const Endpoint& endpoint : server.endpoints) {
+    Instant own_deadline = share_of_time(env.clock, deadline, untried--);
+    if (server.endpoints.size() > 1)
+      own_deadline = std::min(own_deadline, env.clock.now() + patience);
+    auto stream = env.network.connect(endpoint, own_deadline);
+    may_improve = may_improve || stream || env.clock.now() >= own_deadline;
+    if (stream) {
+      stream = shake_hands(env, self, std::move(*stream), endpoint.kind, server.key, own_deadline);
+      if (!stream) stream = fail(stream.error(), "handshake with " + printable(endpoint.str()));
+    }
+    if (stream || stream.error().code == Errc::kInterrupted) return stream;
+    if (code == Errc::kUnavailable) code = stream.error().code;
+    if (!reasons.empty()) reasons += "; ";
+    reasons += stream.error().message;
+  }
+  return fail(code, "{}: {}", server.name, reasons);
 }
 
 }  // namespace
@@ -217,18 +235,22 @@ Result<std::unique_ptr<Stream>> connect_endpoint(const Env& env, const Credentia
 Result<std::unique_ptr<Stream>> connect_secure(const Env& env, const Credentials& self,
                                                const Peer& server, Instant deadline) {
   if (server.endpoints.empty()) return fail(Errc::kInvalid, "{} has no endpoint", server.name);
-  Errc code = Errc::kUnavailable;
-  std::string reasons;
-  size_t untried = server.endpoints.size();
-  for (const Endpoint& endpoint : server.endpoints) {
-    auto stream = connect_endpoint(env, self, endpoint, server.key,
-                                   share_of_time(env.clock, deadline, untried--));
-    if (stream || stream.error().code == Errc::kInterrupted) return stream;
-    if (code == Errc::kUnavailable) code = stream.error().code;
-    if (!reasons.empty()) reasons += "; ";
-    reasons += stream.error().message;
+  // Several endpoints may be a group that is about to have a leader, and one of them may be silent.
+  constexpr Duration kFirstPatience = std::chrono::seconds(1);
+  constexpr Duration kPause = std::chrono::milliseconds(250);
+  const Instant start = env.clock.now();
+  const Instant last_round = std::min(deadline - kFirstPatience, start + std::chrono::seconds(10));
+  while (true) {
+    bool may_improve = false;
+    auto stream = try_endpoints(env, self, server, deadline,
+                                kFirstPatience + (env.clock.now() - start) / 2, may_improve);
+    if (stream || stream.error().code != Errc::kUnavailable || !may_improve ||
+        server.endpoints.size() == 1 || env.clock.now() >= last_round) {
+      return stream;
+    }
+    env.clock.sleep_for(kPause);
+    TRY(InterruptScope::check());
   }
-  return fail(code, "{}: {}", server.name, reasons);
 }
 
 Result<SecureStream> accept_secure(const Env& env, const Credentials& self,

@@ -78,6 +78,7 @@ bool is_checkpointed(std::string_view key) {
     case Table::kSealed:
     case Table::kLastOrder:
     case Table::kLastPrune:
+    case Table::kGroupPlace:
       return false;
     case Table::kCheckpoints: {
       const auto table = reader.get<CheckpointTable>();

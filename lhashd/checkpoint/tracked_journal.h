@@ -38,6 +38,11 @@ class TrackedJournal final : public Journal {
     return inner_->scan(prefix, from, visit);
   }
   Status write(const Batch& batch) override;
+  Status write_beside(Annex annex, const std::function<std::string()>& encode,
+                      const std::function<Status()>& keep) override {
+    return inner_->write_beside(annex, encode, keep);
+  }
+  Status check_in_charge() override { return inner_->check_in_charge(); }
   Status writable() override { return inner_->writable(); }
   void give_up(const Error& cause) override { inner_->give_up(cause); }
   void compact(std::string_view prefix) override { inner_->compact(prefix); }

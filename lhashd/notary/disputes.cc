@@ -56,7 +56,12 @@ bool is_block(const SiteId& site, const Address& address, ByteView bytes) {
 }
 
 Result<Ruling> hear_block(Notary& notary, const Address& block) {
-  const Result<Chain::Answer> about_block = notary.chain.challenge(block);
+  Result<Chain::Answer> about_block = notary.chain.challenge(block);
+  // An outage that has just ended says nothing about the block.
+  if (!about_block && about_block.error().code == Errc::kUnavailable) {
+    TRY(notary.chain.challenge());
+    about_block = notary.chain.challenge(block);
+  }
   if (!about_block && about_block.error().code != Errc::kUnavailable) {
     return Failure(about_block.error());
   }

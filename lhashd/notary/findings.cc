@@ -1,6 +1,7 @@
 #include "lhashd/notary/findings.h"
 
 #include "common/log.h"
+#include "lhashd/notary/annexes.h"
 #include "lhashd/tables.h"
 
 namespace safius::lhashd {
@@ -69,8 +70,12 @@ Result<Finding> Findings::record(Finding finding, std::string_view proof) {
   }
   finding.number = is_repeat ? earlier->number : ++last_number_;
   if (!proof.empty()) {
-    TRY(env_.disk.make_directories(directory_));
-    TRY(replace_file(env_.disk, proof_path(finding.number), proof));
+    const auto keep = [&]() -> Status {
+      TRY(env_.disk.make_directories(directory_));
+      return replace_file(env_.disk, proof_path(finding.number), proof);
+    };
+    TRY(journal_.write_beside(
+        Annex::kProof, [&] { return encode_proof_annex(finding.number, proof); }, keep));
   }
   TRY(write(finding, std::nullopt));
   log::error("finding {} ({}): {}", finding.number, finding.kind, finding.explanation);
@@ -130,7 +135,7 @@ Findings::Counts Findings::counts() {
 }
 
 std::string Findings::proof_path(uint64_t number) const {
-  return fmt::format("{}/{}.proof", directory_, number);
+  return proof_path_in(directory_, number);
 }
 
 void Findings::count(const Finding& finding, uint64_t sign) {

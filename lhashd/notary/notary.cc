@@ -36,11 +36,15 @@ Status check_journal_is_as_new(Core& core, SealedLedger& ledger) {
 
 // An outage or a stuck disk is not recorded, but a server that answers and does not prune is.
 Status prune_on_schedule(Notary& notary) {
-  const Result<Pruned> pruned = prune(notary);
-  if (pruned) return {};
-  const std::lock_guard lock(notary.mutex);
-  if (pruned.error().code == Errc::kUnavailable && notary.core.journal.writable() &&
-      notary.chain.challenge() && !is_storaged_stuck(notary)) {
+  const auto is_refusal = [&](const Result<Pruned>& tried) {
+    if (tried || tried.error().code != Errc::kUnavailable) return false;
+    const std::lock_guard lock(notary.mutex);
+    return notary.core.journal.writable() && notary.chain.challenge() && !is_storaged_stuck(notary);
+  };
+  Result<Pruned> pruned = prune(notary);
+  if (!is_refusal(pruned)) return pruned.map([](const Pruned&) {});
+  pruned = prune(notary);  // an outage may have ended just now
+  if (is_refusal(pruned)) {
     TRY(notary.findings.record(
         {.kind = std::string(kUnresponsive),
          .topic = std::string(kPruningTopic),
@@ -48,7 +52,7 @@ Status prune_on_schedule(Notary& notary) {
                                     "lhashd's record, and no proof.",
                                     pruned.error().message)}));
   }
-  return Failure(pruned.error());
+  return pruned.map([](const Pruned&) {});
 }
 
 }  // namespace

@@ -3,6 +3,7 @@
 #include "common/limits.h"
 #include "common/wire/ledger.pb.h"
 #include "common/wire/storage.pb.h"
+#include "lhashd/notary/annexes.h"
 #include "lhashd/roster.h"
 
 namespace safius::lhashd {
@@ -100,8 +101,10 @@ Status seal_round(Notary& notary, uint64_t head) {
   if (theirs->roots != hashed->roots()) {
     return dispute_roots(notary, *hashed, *theirs, reply.proposal());
   }
-  Status kept =
-      notary.ledger->commit(*hashed, Seal::countersign(*proposal, notary.core.self.identity));
+  const std::string seal = Seal::countersign(*proposal, notary.core.self.identity);
+  Status kept = notary.core.journal.write_beside(
+      Annex::kSeal, [&] { return encode_seal_annex(*hashed, seal); },
+      [&] { return notary.ledger->commit(*hashed, seal); });
   if (!kept) notary.core.journal.give_up(kept.error());
   return kept;
 }

@@ -8,6 +8,7 @@
 #include "common/statements/mark.h"
 #include "lhashd/audit/block_checker.h"
 #include "lhashd/core.h"
+#include "lhashd/doorkeeper.h"
 #include "lhashd/notary/chain.h"
 #include "lhashd/recovery/inode_list.h"
 #include "lhashd/recovery/restart_plan.h"
@@ -333,16 +334,6 @@ class FallbackPlanner {
   InodeList inodes_;
 };
 
-class Doorkeeper final : public Service {
- public:
-  Status admit(const PublicKey&) override {
-    return fail(Errc::kUnavailable, "{}", kRestartingReason);
-  }
-  std::unique_ptr<ServerSession> open_session(std::shared_ptr<ClientLink>) override {
-    return nullptr;
-  }
-};
-
 Status restart_chain_and_accept(Core& core, Acceptance report) {
   TRY(core.rules.load());
   TRY(core.evidence.load());
@@ -376,7 +367,8 @@ Status restart_if_accepted(const Env& env, const Config& config, const Credentia
                            Journal& journal) {
   ASSIGN(auto report, find_report<Acceptance>(journal, RecoveryRow::kAcceptance));
   if (!report || report->stage() != Acceptance::RESTARTING) return {};
-  Doorkeeper doorkeeper;
+  TRY(journal.write_beside(Annex::kRestart, {}, [] { return Status(); }));
+  Doorkeeper doorkeeper{std::string(kRestartingReason)};
   ASSIGN(const auto door, RpcServer::start(env, self, config.listen, {}, doorkeeper));
   Core core(env, config, self, journal);
   const Status restarted = restart_chain_and_accept(core, *report);

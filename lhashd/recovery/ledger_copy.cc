@@ -1,7 +1,5 @@
 #include "lhashd/recovery/ledger_copy.h"
 
-#include "common/os/path.h"
-
 namespace safius::lhashd {
 namespace {
 
@@ -12,17 +10,6 @@ std::string copy_key(const RowName& name) {
 }
 
 }  // namespace
-
-Status remove_tree(Disk& disk, const std::string& directory) {
-  if (!disk.exists(directory)) return {};
-  ASSIGN(const auto names, disk.list(directory));
-  for (const std::string& name : names) {
-    const std::string path = fmt::format("{}/{}", directory, name);
-    if (!disk.remove(path)) TRY(remove_tree(disk, path));
-  }
-  TRY(disk.remove(directory));
-  return disk.sync_directory(parent_directory(directory));
-}
 
 Result<std::unique_ptr<LedgerCopy>> LedgerCopy::open(Disk& disk, const std::string& directory,
                                                      const SiteId& site) {

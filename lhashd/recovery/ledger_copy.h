@@ -9,9 +9,6 @@
 
 namespace safius::lhashd {
 
-// Removes a directory with all that is in it. It need not exist.
-Status remove_tree(Disk& disk, const std::string& directory);
-
 // A ledger's rows on disk, with no hashes, to be edited in bounded memory. Not thread-safe.
 class LedgerCopy {
  public:

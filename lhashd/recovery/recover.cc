@@ -3,6 +3,7 @@
 #include <charconv>
 
 #include "common/os/path.h"
+#include "common/os/tree_removal.h"
 #include "common/statements/mark.h"
 #include "common/text.h"
 #include "lhashd/level_journal.h"
@@ -13,6 +14,7 @@
 #include "lhashd/recovery/rows.h"
 #include "lhashd/recovery/self_check.h"
 #include "lhashd/roster.h"
+#include "lhashd/state_directory.h"
 #include "nbd_volmgr/seen.h"
 
 namespace safius::lhashd {
@@ -370,13 +372,6 @@ class Rebuilder {
   recovery::Recovery report_;
 };
 
-std::string free_name_beside(Disk& disk, const std::string& state_dir) {
-  for (uint64_t number = 1;; ++number) {
-    std::string name = fmt::format("{}.old-{}", state_dir, number);
-    if (!disk.exists(name)) return name;
-  }
-}
-
 // `is_worth_keeping` says whether a failure left work that the next run must finish.
 Result<recovery::Recovery> build_state(const Env& env, const Config& config, const Config& staged,
                                        const RecoveryRequest& request, Journal* old,
@@ -416,7 +411,7 @@ Result<recovery::Recovery> build_state(const Env& env, const Config& config, con
 Result<recovery::Recovery> recover(const Env& env, const Config& settings,
                                    const RecoveryRequest& request) {
   Config config = settings;
-  while (config.state_dir.size() > 1 && config.state_dir.back() == '/') config.state_dir.pop_back();
+  config.state_dir = without_final_slash(config.state_dir);
   Config staged = config;
   staged.state_dir += ".recovering";
   Disk& disk = env.disk;

@@ -1,6 +1,7 @@
 #include "lhashd/recovery/restart_plan.h"
 
 #include "common/limits.h"
+#include "common/os/tree_removal.h"
 #include "common/statements/mark.h"
 #include "common/wire/ledger.pb.h"
 #include "lhashd/checkpoint/checkpointer.h"

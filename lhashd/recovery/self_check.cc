@@ -103,6 +103,10 @@ void SelfCheck::halt(const Error& reason) {
 }
 
 Failure SelfCheck::halt_as_rolled_back(std::string_view how) {
+  // What a later leader has signed is no sign of a rollback.
+  if (const Status current = notary_.core.journal.check_in_charge(); !current) {
+    return Failure(current.error());
+  }
   if (!is_halted_) {
     halt(rolled_back_error(how));
     Batch batch;

@@ -1,6 +1,7 @@
 #include "lhashd/recovery/store_reader.h"
 
 #include "common/limits.h"
+#include "common/os/tree_removal.h"
 #include "common/wire/ledger.pb.h"
 #include "common/wire/storage.pb.h"
 #include "lhashd/core.h"

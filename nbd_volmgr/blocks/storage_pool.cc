@@ -21,13 +21,15 @@ Result<Buffer> StoragePool::call(uint16_t method, const Message& header, Message
   Backoff backoff(env_.clock);
   while (true) {
     Result<Frame> frame = try_once(method, header);
+    if (!frame && frame.error().code != Errc::kUnavailable) return refusal(frame.error());
     if (frame) {
-      if (const Status parsed = frame->parse(reply); !parsed) {
+      const Status parsed = frame->parse(reply);
+      if (parsed) return std::move(frame->payload);
+      // Its bucket may be away, which is waited out like an outage of its own.
+      if (parsed.error().code != Errc::kUnavailable) {
         return fail(Errc::kIo, "storaged: {}", parsed.error().message);
       }
-      return std::move(frame->payload);
     }
-    if (frame.error().code != Errc::kUnavailable) return refusal(frame.error());
     TRY(backoff.pause());
   }
 }

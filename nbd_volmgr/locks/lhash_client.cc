@@ -22,6 +22,11 @@ constexpr Duration kAttachTimeout = std::chrono::seconds(120);
 constexpr Duration kFirstPatience = std::chrono::seconds(30);
 constexpr Duration kResumingPatience = std::chrono::seconds(1);
 
+// A silent leader is noticed only while a renewal is due.
+constexpr Duration kLongestPauseInGroup = std::chrono::seconds(1);
+
+Failure new_leader() { return fail(Errc::kUnavailable, "another member of its group leads now"); }
+
 template <typename Items>
 void move_last(Items& from, Items& to, int most) {
   for (; most > 0 && !from.empty(); --most) to.AddAllocated(from.ReleaseLast());
@@ -63,11 +68,12 @@ void LhashClient::start(std::function<uint64_t()> known_txid,
 
 void LhashClient::stop() {
   worker_.stop();
+  leader_.stop();
   disconnect();
 }
 
 Result<uint64_t> LhashClient::connect(lhash::AttachCall& call) {
-  ASSIGN(auto stream, connect_secure(env_, profile_.credentials, profile_.lhashd,
+  ASSIGN(auto stream, connect_secure(env_, profile_.credentials, leader_.peer(),
                                      env_.clock.now() + kConnectTimeout));
   auto connection = std::make_unique<RpcClient>(
       env_, std::move(stream), kMaxFrameHeaderBytes,
@@ -77,6 +83,14 @@ Result<uint64_t> LhashClient::connect(lhash::AttachCall& call) {
                                 const std::lock_guard lock(mutex_);
                                 wake_.notify_one();
                               }});
+  TRY(leader_.meet(*connection, env_.clock.now() + kConnectTimeout));
+  const LeaderWatch::Wait wait(leader_);
+  Result<uint64_t> last_txid = attach(std::move(connection), call);
+  return last_txid || !leader_.has_found_successor() ? last_txid : new_leader();
+}
+
+Result<uint64_t> LhashClient::attach(std::unique_ptr<RpcClient> connection,
+                                     lhash::AttachCall& call) {
   const Duration patience = attachments_ == 0 ? kFirstPatience : kResumingPatience;
   ASSIGN(const uint64_t era,
          show_seen(env_, profile_, *connection, patience, env_.clock.now() + kAttachTimeout));
@@ -216,7 +230,9 @@ Status LhashClient::renew_until_broken() {
   while (true) {
     {
       Lock lock(mutex_);
-      const Instant next = asked + lease_ / kRenewalsInLease;
+      const Instant next =
+          asked + std::min(lease_ / kRenewalsInLease,
+                           leader_.is_group() ? kLongestPauseInGroup : kLongestLease);
       while (!worker_.stopping() && !connection_->broken() && !is_probed_ &&
              env_.clock.now() < next) {
         // Short waits notice soon that the machine has been suspended.
@@ -230,7 +246,9 @@ Status LhashClient::renew_until_broken() {
     lhash::RenewCall call;
     call.set_fault(log_fault_());
     lhash::Empty reply;
-    TRY(connection_->call(lhash::RENEW, call, reply, asked + lease_));
+    const LeaderWatch::Wait wait(leader_);
+    const Status renewed = connection_->call(lhash::RENEW, call, reply, asked + lease_);
+    if (!renewed) return leader_.has_found_successor() ? new_leader() : renewed;
     const bool had_lapsed = env_.clock.now() >= lease_end_.load();
     extend_lease(asked);
     if (had_lapsed) tell_holders();

@@ -11,6 +11,7 @@
 
 #include "common/wire/rpc_client.h"
 #include "nbd_volmgr/blocks/witness.h"
+#include "nbd_volmgr/locks/leader_watch.h"
 #include "nbd_volmgr/people/lhash_line.h"
 #include "nbd_volmgr/worker.h"
 
@@ -88,6 +89,7 @@ class LhashClient final : public LhashLine {
   using Lock = std::unique_lock<std::mutex>;
 
   Result<uint64_t> connect(lhash::AttachCall& call);
+  Result<uint64_t> attach(std::unique_ptr<RpcClient> connection, lhash::AttachCall& call);
   Status view_snapshot(RpcClient& connection);
   Status reclaim(uint64_t last_txid, Instant deadline);
   Status resume();
@@ -104,6 +106,7 @@ class LhashClient final : public LhashLine {
   const Nonce nonce_;
   const std::string label_;
   Witness& witness_;
+  LeaderWatch leader_{env_, profile_.credentials, profile_.lhashd};
   std::vector<LockHolder*> holders_;
   std::function<uint64_t()> known_txid_;
   std::function<void(const Error&)> on_denied_;

@@ -1,5 +1,6 @@
 """Fixtures that give each test a sandbox, and a site in it."""
 
+import os
 import signal
 from collections.abc import Generator, Iterator
 from pathlib import Path
@@ -15,6 +16,10 @@ SANDBOX = pytest.StashKey[Sandbox]()
 
 # A shell starts a background job with SIGINT ignored, which the programs under test would inherit.
 signal.signal(signal.SIGINT, signal.default_int_handler)
+
+# No test may reach a bucket of whoever runs it.
+for variable in [name for name in os.environ if name.startswith("AWS_")]:
+    del os.environ[variable]
 
 
 def timeout_of(item: pytest.Item) -> float:

@@ -140,7 +140,9 @@ def test_storage_is_remembered_and_never_shared(sandbox: Sandbox) -> None:
 
     other = Site(sandbox)
     assert "not empty" in other.safius("up", other.path, "--storage", storage, status=1).stderr
-    assert "S3" in other.safius("up", other.path, "--storage", "s3://a/b", status=1).stderr
+    for url, complaint in (("s3://a/b", "set AWS_ENDPOINT_URL"),
+                           ("ftp://a/b", "s3://BUCKET/PREFIX")):
+        assert complaint in other.safius("up", other.path, "--storage", url, status=2).stderr
     run("cp", "-aT", site.path, other.path)
     assert "is a copy of" in other.safius("up", other.path, status=1).stderr
     shutil.rmtree(site.path)

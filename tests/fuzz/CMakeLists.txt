@@ -34,14 +34,16 @@ function(keep_sources folder)
   set_target_properties(safius_${folder} PROPERTIES SOURCES "${kept}")
 endfunction()
 
-keep_sources(common armour bytes options result text crypto/.* statements/.* metrics/metrics
+keep_sources(common armour bytes options result text crypto/.* http/url statements/.* metrics/metrics
              "ledger/(draft|entry|ledger|merkle_hash|merkle_map|rules)"
              "os/(clock|disk|endpoint|leveldb_log|secrecy)"
-             "wire/(channel|secure|storage.pb|tls|tls_context)")
-keep_sources(storaged base index_rows pack_format pack_reader rule_book)
+             "wire/(channel|message|secure|storage.pb|tls|tls_context)")
+keep_sources(storaged base index_rows pack_format pack_reader rule_book
+             "s3/(object_names|replies|settings)")
 keep_sources(nbd_volmgr inode.pb inode_codec profile rollback seen blocks/load_check
              "commit/(local_log|log_state|repair_stream)" "people/(delegate|own_key)"
              "tree/(content|node)")
-keep_sources(lhashd commit_payload tables "checkpoint/(checkpoint_reader|page)" proof/.*)
+keep_sources(lhashd commit_payload tables "checkpoint/(checkpoint_reader|page)" proof/.*
+             "group/(etcd_messages|log_format)")
 keep_sources(fs acl directory_page directory_tree inode_check mount_options)
 keep_sources(tools "people/(dates|invite_format)" site/card_format)

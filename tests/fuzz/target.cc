@@ -28,6 +28,7 @@ Target target_named(std::string_view name) {
                                                             {"logs", logs_target},
                                                             {"packs", packs_target},
                                                             {"proofs", proofs_target},
+                                                            {"services", services_target},
                                                             {"settings", settings_target},
                                                             {"statements", statements_target}};
   if (targets.contains(name)) return targets.at(name)();

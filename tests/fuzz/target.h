@@ -28,6 +28,7 @@ Target keys_target();
 Target logs_target();
 Target packs_target();
 Target proofs_target();
+Target services_target();
 Target settings_target();
 Target statements_target();
 

@@ -19,13 +19,14 @@ Status run_up(Invocation& call) {
   UpRequest request;
   bool no_mount = false;
   call.options().flag("no-mount", &no_mount, "start the servers only");
-  call.options().text("storage", &request.storage, "directory for a new site's encrypted data");
+  call.options().text("storage", &request.storage,
+                      "for a new site's encrypted data: a directory, or s3://BUCKET/PREFIX");
   bind_timeout(call, &request.timeout);
   call.takes_passphrase();
   call.takes_json();
   ASSIGN(const auto operands, call.parse());
   if (call.options().given("storage") && request.storage.empty()) {
-    return fail(Errc::kInvalid, "--storage is empty; name a directory");
+    return fail(Errc::kInvalid, "--storage is empty; name a directory or a bucket");
   }
   request.mount = !no_mount;
   request.passphrase_file = call.passphrase_file();

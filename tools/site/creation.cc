@@ -56,12 +56,17 @@ Peer local_peer(const SiteLayout& site, std::string_view server, const Identity&
 Status populate(const SiteLayout& site, const std::string& storage, std::string_view passphrase,
                 const Descriptor& lock) {
   const Parties parties;
+  ASSIGN(const std::string place, storage_settings(site, storage));
   TRY(system_disk().make_directories(site.run()));
-  TRY(write_server(site, kStoraged, parties.storaged,
-                   server_settings(kStoraged, parties.site) +
-                       fmt::format("data-dir = {}\nlhashd-key = {}\n",
-                                   spell_setting(storage_setting(site, storage)),
-                                   parties.lhashd.public_key().hex())));
+  TRY(write_server(
+      site, kStoraged, parties.storaged,
+      server_settings(kStoraged, parties.site) +
+          fmt::format("{}lhashd-key = {}\n", place, parties.lhashd.public_key().hex())));
+  // The site would remember a bucket that it cannot use.
+  if (is_bucket(storage)) {
+    TRY(run_to_end({"safius-storaged", {"--config", site.config(kStoraged), "--check-storage"}},
+                   lock.get()));
+  }
   TRY(write_server(site, kLhashd, parties.lhashd,
                    server_settings(kLhashd, parties.site) + "state-dir = state\n" +
                        peer_settings(kStoraged, parties.storaged)));

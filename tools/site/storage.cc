@@ -4,6 +4,7 @@
 #include <filesystem>
 
 #include "common/text.h"
+#include "storaged/s3/settings.h"
 
 namespace safius::tools {
 namespace {
@@ -16,11 +17,14 @@ std::string default_storage(const SiteLayout& site) { return site.home(kStoraged
 
 Result<std::string> remembered_storage(const SiteLayout& site) {
   std::string directory;
+  storaged::BucketSettings bucket;
   Options options;
+  bucket.bind(options);
   options.path("data-dir", &directory, "");
   options.skip_unknown_settings();
   ASSIGN(const std::string contents, read_file(system_disk(), site.config(kStoraged), kMiB));
   TRY(options.parse_file(site.config(kStoraged), contents));
+  if (bucket.is_set()) return bucket.url.str();
   return directory.empty() ? default_storage(site) : resolve_path(directory);
 }
 
@@ -35,8 +39,9 @@ Status check_sole_user(const SiteLayout& site, const std::string& storage) {
       remembered_storage(before).value_or("") == storage) {
     return fail(Errc::kBusy,
                 "this site is a copy of {}, and both keep their data in {}; remove one of them, or "
-                "copy the data too and set data-dir in {}",
-                quote(before.root), quote(storage), quote(site.config(kStoraged)));
+                "copy the data too and set {} in {}",
+                quote(before.root), quote(storage), is_bucket(storage) ? "storage" : "data-dir",
+                quote(site.config(kStoraged)));
   }
   return replace_file(system_disk(), note, site.root);
 }
@@ -46,10 +51,8 @@ Status check_sole_user(const SiteLayout& site, const std::string& storage) {
 Result<std::string> parse_storage(const SiteLayout& site, const std::string& text) {
   if (text.empty()) return "";
   if (text.find("://") != std::string::npos) {
-    return fail(Errc::kUnsupported,
-                "this version cannot keep data in S3 or at any other URL, such as {}; give "
-                "--storage a directory",
-                quote(text));
+    ASSIGN(const storaged::BucketUrl url, storaged::BucketUrl::parse(text));
+    return url.str();
   }
   ASSIGN(std::string storage, resolve_path(text));
   if (storage.find_first_of("\r\n") != std::string::npos) {
@@ -73,7 +76,10 @@ Result<bool> is_vacant(const std::string& directory) {
                      [](const std::string& name) { return name == "lost+found"; });
 }
 
+bool is_bucket(const std::string& storage) { return storage.starts_with("s3://"); }
+
 Status prepare_new_storage(const SiteLayout& site, const std::string& storage) {
+  if (is_bucket(storage)) return {};
   const std::string directory = storage.empty() ? default_storage(site) : storage;
   ASSIGN(const bool vacant, is_vacant(directory));
   if (!vacant) {
@@ -86,19 +92,38 @@ Status prepare_new_storage(const SiteLayout& site, const std::string& storage) {
   return is_within(directory, site.root) ? Status() : system_disk().make_directories(directory);
 }
 
-std::string storage_setting(const SiteLayout& site, const std::string& storage) {
-  if (storage.empty()) return "data";
-  if (!is_within(storage, site.root)) return storage;
-  return std::filesystem::path(storage).lexically_relative(site.home(kStoraged));
+Result<std::string> storage_settings(const SiteLayout& site, const std::string& storage) {
+  if (storage.empty()) return "data-dir = data\n";
+  if (!is_bucket(storage)) {
+    const std::string relative =
+        std::filesystem::path(storage).lexically_relative(site.home(kStoraged));
+    return fmt::format("data-dir = {}\n",
+                       spell_setting(is_within(storage, site.root) ? relative : storage));
+  }
+  storaged::BucketSettings bucket;
+  ASSIGN(bucket.url, storaged::BucketUrl::parse(storage));
+  TRY(bucket.locate());
+  std::string lines = fmt::format("data-dir = data\nstorage = {}\n", storage);
+  if (!bucket.endpoint.empty()) lines += fmt::format("s3-endpoint = {}\n", bucket.endpoint);
+  if (!bucket.region.empty()) lines += fmt::format("s3-region = {}\n", bucket.region);
+  return lines;
 }
 
 Status confirm_storage(const SiteLayout& site, const std::string& storage) {
   ASSIGN(const std::string remembered, remembered_storage(site));
+  if (is_bucket(storage) && !is_bucket(remembered)) {
+    return fail(
+        Errc::kExists,
+        "this site already keeps its data in {}; to change that, stop the site, add "
+        "`storage = {}` to {}, and run `safius-storaged --move-packs --config` on that file",
+        quote(remembered), storage, quote(site.config(kStoraged)));
+  }
   if (!storage.empty() && storage != remembered) {
     return fail(Errc::kExists,
                 "this site already keeps its data in {}; to change that, stop the site, move the "
-                "data and set data-dir in {}",
-                quote(remembered), quote(site.config(kStoraged)));
+                "data and set {} in {}",
+                quote(remembered), is_bucket(remembered) ? "storage" : "data-dir",
+                quote(site.config(kStoraged)));
   }
   return is_within(remembered, site.root) ? Status() : check_sole_user(site, remembered);
 }

@@ -1,6 +1,7 @@
 """Private networks for tests."""
 
 import os
+import random
 
 from .processes import run, spawn
 from .sandbox import Sandbox
@@ -23,3 +24,19 @@ class NetworkNamespace:
 
     def ip(self, *arguments: object) -> None:
         run(*self.prefix, "ip", *arguments)
+
+    def link_to(self, hub: "NetworkNamespace", hub_address: str, address: str) -> None:
+        """Gives this network an address, and sends all its packets to `hub`."""
+        link = f"link{self.pid}"
+        hub.ip("link", "add", "name", link, "type", "veth", "peer", "name", "uplink",
+               "netns", self.pid)
+        for network, device, own, peer in ((hub, link, hub_address, address),
+                                           (self, "uplink", address, hub_address)):
+            network.ip("address", "add", own, "peer", peer, "dev", device)
+            network.ip("link", "set", device, "up")
+        self.ip("route", "add", "default", "via", hub_address)
+
+
+def own_loopback_address() -> str:
+    """No other test takes a port on it, even while its server is down."""
+    return "127.{}.{}.{}".format(*(random.SystemRandom().randrange(1, 255) for _ in range(3)))

@@ -3,7 +3,6 @@
 import contextlib
 import json
 import os
-import random
 import re
 import shutil
 import signal
@@ -14,6 +13,7 @@ from typing import Any, ContextManager, Optional, Sequence
 
 from .config import Config
 from .export import Export
+from .namespaces import own_loopback_address
 from .processes import Process, process_of, run, spawn
 from .programs import BUILT, Programs
 from .sandbox import Sandbox, is_mounted
@@ -129,13 +129,8 @@ class Site:
                             "-p", profile or self.profile, *arguments])
 
     def listen_on_tcp(self, host: Optional[str] = None) -> dict[str, str]:
-        """Restarts the site with the servers also on TCP, and returns their endpoints by name.
-
-        The default host is a loopback address of this site's own, so that no other test takes a
-        port while its server is down.
-        """
-        host = host or "127.{}.{}.{}".format(*(random.SystemRandom().randrange(1, 255)
-                                               for _ in range(3)))
+        """Restarts the site with the servers also on TCP, and returns their endpoints by name."""
+        host = host or own_loopback_address()
         self.down()
         endpoints = {}
         with contextlib.ExitStack() as probes:
