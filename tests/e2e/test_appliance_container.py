@@ -1,6 +1,7 @@
 """The built container image, run by podman."""
 
 import json
+import shutil
 from typing import Any
 
 import nbd
@@ -8,7 +9,9 @@ import pytest
 import yaml
 
 from harness import SOURCE, Sandbox, pattern, run
+from harness.ceph import ACCESS_KEY, SECRET_KEY, Ceph
 from harness.containers import IMAGE, Podman
+from harness.etcd import Etcd
 from harness.images import as_windows_saves
 
 pytestmark = pytest.mark.timeout(1500)
@@ -58,6 +61,38 @@ def test_compose_example_keeps_its_data_when_every_container_is_replaced(podman:
     podman("rm", "--all", "--force", "--time", "0")
     start_composed(podman, services)
     assert podman.shell("fileserver", f"cat {MAIN}/last") == "synced\n"
+
+
+def test_compose_example_moves_to_a_bucket_and_a_group(sandbox: Sandbox, podman: Podman) -> None:
+    services = yaml.safe_load((SOURCE / "images/container/compose.yaml").read_text())["services"]
+    start_composed(podman, services)
+    podman.shell("fileserver", f"echo before >{MAIN}/file")
+    config = sandbox.directory("config")
+    for name in ("lhashd.key", "lhashd.conf"):
+        (config / name).write_text(podman.shell("lhashd", f"cat /var/lib/safius/lhashd/{name}"))
+    assert [podman.remove(name) for name in reversed(services)] == [0, 0, 0]
+
+    ceph = Ceph(sandbox, podman.network.prefix)
+    etcd = Etcd(sandbox, members=1, prefix=podman.network.prefix)
+    for name in ("ca.crt", "client.crt", "client.key"):
+        shutil.copyfile(etcd.home / name, config / f"etcd-{name}")
+    services["storaged"]["environment"].update(
+        SAFIUS_STORAGE="s3://bucket/site", SAFIUS_S3_ENDPOINT=ceph.url,
+        SAFIUS_S3_ACCESS_KEY_ID=ACCESS_KEY, SAFIUS_S3_SECRET_ACCESS_KEY=SECRET_KEY)
+    services["lhashd"]["environment"]["SAFIUS_ETCD"] = etcd.urls[0]
+    services["lhashd"]["volumes"].append(f"{config}:/config:ro")
+    services["second"] = {
+        **services["lhashd"], "volumes": ["second:/var/lib/safius", f"{config}:/config:ro"],
+        "environment": {"SAFIUS_ETCD": etcd.urls[0], "SAFIUS_ADDRESS": "second:7403"}}
+    services["fileserver"]["environment"]["SAFIUS_LHASHD"] = "lhashd:7402,second:7403"
+    start_composed(podman, services)
+    assert ceph.objects("site/packs/")
+    podman.await_log("second", "this member follows")
+
+    podman("kill", "lhashd")
+    assert podman.shell("fileserver", f"echo after >>{MAIN}/file; sync {MAIN}; cat {MAIN}/file"
+                        ) == "before\nafter\n"
+    assert SECRET_KEY not in podman.logs("storaged")
 
 
 def test_all_in_one_serves_a_volume_and_a_second_fileserver(sandbox: Sandbox,

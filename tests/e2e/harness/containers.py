@@ -23,8 +23,9 @@ class Podman:
         self._command = ["podman", "--root", path / "root", "--runroot", path / "run",
                          "--tmpdir", path / "tmp", "--runtime", "runc",
                          "--cgroup-manager", "cgroupfs", "--events-backend", "none"]
+        self.network = NetworkNamespace(sandbox)
         # These need nothing of the host: no systemd, no bridge, and no raising of limits.
-        self._options = ["--network", f"ns:/proc/{NetworkNamespace(sandbox).pid}/ns/net",
+        self._options = ["--network", f"ns:/proc/{self.network.pid}/ns/net",
                          "--pull", "never", "--log-driver", "k8s-file", "--http-proxy=false",
                          "--ulimit", "nofile=1024:1024", "--ulimit", "nproc=1024:1024"]
         self("load", "--input", built_image("container"))

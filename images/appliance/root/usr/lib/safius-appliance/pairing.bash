@@ -3,6 +3,9 @@
 # Needs places.bash, and settings that settings.bash has read and checked.
 # shellcheck disable=SC2154  # those files set the names
 
+# shellcheck source=engines.bash source-path=SCRIPTDIR
+. "$(dirname "${BASH_SOURCE[0]}")/engines.bash"
+
 declare -Ar kPorts=([storaged]=7401 [lhashd]=7402) kMetricsPorts=([storaged]=9401 [lhashd]=9402)
 readonly kFirstClientMetricsPort=9403
 
@@ -134,17 +137,20 @@ apply_server_settings() {
     ${setting[metrics]+"${setting[metrics]}:${kMetricsPorts[$server]}"}
   if [[ $server == storaged ]]; then
     set_lines "$file" capacity ${setting[capacity]+"${setting[capacity]// /}"}
+    apply_bucket
   else
     point_at storaged "$file"
+    apply_group
   fi
   echo "port $port" >>"$scratch/probes"
 }
 
 # point_at SERVER FILE tells a client where the server is now, if that is known here.
 point_at() {
-  local port address listen
+  local port address listen values
   if [[ -v setting[$1] ]]; then
-    set_lines "$2" "$1" "${setting[$1]}"
+    values_of "$1"
+    set_lines "$2" "$1" "${values[@]}"
   elif [[ ${setting[role]} == all ]]; then
     # Invites carry a profile's endpoints, so the public one is there too.
     find_endpoints "$1"
@@ -160,6 +166,7 @@ pair_servers() {
   make_first_cards
   if runs lhashd; then
     find_endpoints lhashd
+    adopt_group
     is_paired lhashd || persist "set up lhashd" with_delivered "storaged.card admin.card" \
       "${as_server[@]}" safius-admin init lhashd "$state/lhashd" --listen "$listen" \
       --address "$address" --card -

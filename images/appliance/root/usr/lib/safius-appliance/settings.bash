@@ -6,7 +6,8 @@ declare -A setting=() origin=()
 declare -A key_scope=() key_form=() key_advice=()
 
 readonly kMaxSettingsBytes=65536
-readonly kRepeatable=" volume nfs ssh-key dns ntp "
+readonly kRepeatable=" volume lhashd etcd nfs ssh-key dns ntp "
+readonly kSecret=" s3-secret-access-key s3-session-token "
 readonly kName='[A-Za-z0-9][A-Za-z0-9._-]{0,63}'
 readonly kSize='[0-9]+(\.[0-9]+)? ?([KkMmGgTtPp]([Ii]?[Bb])?|[Bb])?'
 readonly kOctet='(25[0-5]|2[0-4][0-9]|1[0-9][0-9]|[1-9]?[0-9])'
@@ -23,13 +24,21 @@ readonly kPort='([1-9][0-9]{0,3}|[1-5][0-9]{4}|6[0-4][0-9]{3}|65[0-4][0-9]{2}|'\
 define() { key_scope[$1]=" $2 " key_form[$1]=$3 key_advice[$1]=$4; }
 
 define_keys() {
-  local any="storaged lhashd fileserver all" clients="fileserver all"
+  local any="storaged lhashd fileserver all" clients="fileserver all" key
   define role "$any" 'storaged|lhashd|fileserver|all' "storaged, lhashd, fileserver or all"
   define address "storaged lhashd all" "$kHost(:$kPort)?" "HOST or HOST:PORT"
   define listen "storaged lhashd all" "$kIp4|\\[$kIp6\\]" "an IPv4 address, or IPv6 in brackets"
   define storaged "lhashd fileserver" "$kHost:$kPort" "HOST:PORT"
   define lhashd "fileserver" "$kHost:$kPort" "HOST:PORT"
   define capacity "storaged all" "$kSize" "a size such as 500G"
+  define storage "storaged all" 's3://[A-Za-z0-9._-]+(/[A-Za-z0-9._-]+)*/?' "s3://BUCKET/PREFIX"
+  define s3-endpoint "storaged all" "https?://$kHost(:$kPort)?/?" "https://HOST or https://HOST:PORT"
+  define s3-region "storaged all" "$kName" "a region such as eu-west-1"
+  for key in s3-access-key-id $kSecret; do
+    define "$key" "storaged all" '[A-Za-z0-9+/=._:~-]+' "the credential, with no spaces"
+  done
+  define s3-cache-size "storaged all" "$kSize" "a size such as 10G"
+  define etcd "lhashd" "https://$kHost(:$kPort)?/?" "https://HOST:PORT"
   define metrics "$any" "$kIp4|\\[$kIp6\\]" "the IP address to listen on, without a port"
   define administrator "fileserver" 'yes|no' "yes or no"
   define as "fileserver" "$kName" "a user's name"
@@ -79,7 +88,8 @@ take_setting() {
   local where=$1 key=$2 value=$3 shown="'${3//[^[:print:]]/?}'"
   [[ -v key_form[$key] ]] || die 2 "$where: there is no setting '$key'; the settings are" \
     "$(printf '%s\n' "${!key_form[@]}" | sort | xargs)"
-  [[ $key != root-password-hash && $key != ssh-key ]] || shown="this value"
+  [[ $key != root-password-hash && $key != ssh-key && $kSecret != *" $key "* && $value != *://*@* ]] ||
+    shown="this value"
   is_valid "$key" "$value" || die 2 "$where: $key cannot be $shown; give ${key_advice[$key]}"
   [[ $key != address || ! $value =~ ^(0\.0\.0\.0|\[::\])(:|$) ]] ||
     die 2 "$where: other hosts cannot connect to $shown; give this host's name or address"
@@ -135,6 +145,7 @@ check_settings() {
       die 2 "${origin[$key]}: $key is a setting of the VM, and not of the container"
     [[ ${key_scope[$key]} == *" $role "* ]] ||
       die 2 "${origin[$key]}: the role $role takes no $key; remove it"
+    [[ $key != s3-* || -v setting[storage] ]] || die 2 "${origin[$key]}: $key needs storage too"
   done
   [[ -v setting[address] || $role == fileserver || $role == all ]] ||
     die 2 "$2: address is missing; add 'address = HOST', where the other hosts reach this one"

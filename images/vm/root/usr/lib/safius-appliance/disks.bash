@@ -32,7 +32,8 @@ copy_config_drive() {
   for file in "$drive"/*; do
     name=${file##*/}
     case ${name,,} in
-      safius.conf | storaged.card | lhashd.card | admin.card | invite | passphrase)
+      safius.conf | storaged.card | lhashd.card | admin.card | invite | passphrase | s3-ca.crt | \
+        etcd-ca.crt | etcd-client.crt | etcd-client.key | lhashd.key | lhashd.conf)
         head -c 1M "$file" >"$config/${name,,}" ;;
       *) say "The config drive's file '${name//[^[:print:]]/?}' is not used." ;;
     esac
