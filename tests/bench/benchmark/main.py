@@ -9,7 +9,7 @@ from pathlib import Path
 
 from harness import BUILT, Sandbox
 
-from . import ledger  # noqa: F401 (importing it adds its rows)
+from . import engines, ledger  # noqa: F401 (importing them adds their rows)
 from .report import Samples, machine, summarise, table
 from .systems import System
 from .trial import Figure, Trial

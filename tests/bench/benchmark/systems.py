@@ -116,9 +116,9 @@ class FileSystem(System):
 class SafiusFiles(FileSystem):
     name = "safius"
 
-    def __init__(self, sandbox: Sandbox) -> None:
+    def __init__(self, sandbox: Sandbox, *options: str) -> None:
         super().__init__(sandbox)
-        self.site = Site(sandbox, path=self.store / "site").up()
+        self.site = Site(sandbox, path=self.store / "site").up(*options)
         self.path = self.site.mnt
 
     def processes(self) -> dict[str, Process]:
