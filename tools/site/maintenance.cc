@@ -22,7 +22,7 @@ Result<Reply> call_once(const Profile& profile, const Peer& server, uint16_t met
   return reply;
 }
 
-Status call_with_name(const Profile& profile, snapshot::Method method, const std::string& name) {
+Status call_with_name(const Profile& profile, uint16_t method, const std::string& name) {
   snapshot::NameCall call;
   call.set_name(name);
   TRY(call_once<snapshot::Empty>(profile, profile.lhashd, method, call));
