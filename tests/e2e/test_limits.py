@@ -19,8 +19,9 @@ from vandal import assert_clean, blocks_of, problems, report, vandalise
 
 MIB = 1 << 20
 GREEDY = BUILD / "tests" / "safius-test-greedy"
-# Threads' stacks count against the cap, however little of them is used.
-CAP_BYTES = 1536 * MIB
+# Threads' stacks count against the cap, however little of them is used. So would the terabytes that
+# a sanitizer reserves.
+CAP_BYTES = resource.RLIM_INFINITY if "SAFIUS_SANITIZED" in os.environ else 1536 * MIB
 CAPPED = dataclasses.replace(BUILT, prefix=("prlimit", f"--data={CAP_BYTES}", "--stack=524288"))
 CONNECTIONS_OF_A_KEY = {"storaged": 384, "lhashd": 256}
 PAYLOAD_BYTES = {"storaged": 4 * MIB, "lhashd": 32 * MIB}

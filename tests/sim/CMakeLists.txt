@@ -1,3 +1,8 @@
+# TSan needs the threads and mutexes that the simulation replaces.
+if(SAFIUS_SANITIZE MATCHES thread)
+  return()
+endif()
+
 file(GLOB_RECURSE sources CONFIGURE_DEPENDS *.cc)
 add_executable(safius-sim ${sources})
 target_compile_options(safius-sim PRIVATE -fPIC)

@@ -9,7 +9,16 @@
 #include <map>
 #include <vector>
 
-#ifdef __SANITIZE_ADDRESS__
+// GCC and Clang each have their own way to say that ASan is on.
+#if defined(__SANITIZE_ADDRESS__)
+#define SAFIUS_HAS_ASAN
+#elif defined(__has_feature)
+#if __has_feature(address_sanitizer)
+#define SAFIUS_HAS_ASAN
+#endif
+#endif
+
+#ifdef SAFIUS_HAS_ASAN
 #include <sanitizer/asan_interface.h>
 #endif
 
@@ -96,7 +105,7 @@ MutableBytes take_stack() {
   }
   const MutableBytes stack = spare.back();
   spare.pop_back();
-#ifdef __SANITIZE_ADDRESS__
+#ifdef SAFIUS_HAS_ASAN
   __asan_unpoison_memory_region(stack.data(), stack.size());
 #endif
   return stack;
@@ -134,7 +143,7 @@ Thread& choose_next() {
 
 void finish_switch() {
   Scheduler& all = scheduler();
-#ifdef __SANITIZE_ADDRESS__
+#ifdef SAFIUS_HAS_ASAN
   const void* bottom = nullptr;
   size_t size = 0;
   __sanitizer_finish_switch_fiber(nullptr, &bottom, &size);
@@ -162,7 +171,7 @@ void switch_to(Thread& next) {
   Thread& self = *(all.previous = std::exchange(all.running, &next));
   self.locals = chars_of(all.locals);
   std::copy(next.locals.begin(), next.locals.end(), all.locals.begin());
-#ifdef __SANITIZE_ADDRESS__
+#ifdef SAFIUS_HAS_ASAN
   __sanitizer_start_switch_fiber(nullptr, next.stack.data(), next.stack.size());
 #endif
   if (_setjmp(self.context) == 0) jump_to(next);
