@@ -16,6 +16,7 @@ namespace {
 
 constexpr Duration kCheckpointTick = std::chrono::seconds(1);
 constexpr Duration kCheckpointRetryPause = std::chrono::seconds(5);
+constexpr int kMaxExtraCheckpoints = 3;
 
 }  // namespace
 
@@ -120,9 +121,13 @@ class Checkpointer::Impl {
     ASSIGN(const bool is_current, writer.is_current());
     if (is_current && !head_after_release_.empty() && store.head_grant() == head_after_release_)
       return {};
-    ASSIGN(const uint64_t freed, take_making_room());
-    // A second one stores nothing, and releases the hold on the pages that the first replaced.
-    if (freed > 0 && journal_.need() == TrackedJournal::Need::kNone) TRY(take());
+    ASSIGN(uint64_t freed, take_making_room());
+    // Another releases the hold on the pages that the last one replaced. It replaces none itself,
+    // unless a row that calls for no checkpoint has changed, as when a mount is given a new mark.
+    for (int extra = 0; extra < kMaxExtraCheckpoints; ++extra) {
+      if (freed == 0 || journal_.need() != TrackedJournal::Need::kNone) break;
+      ASSIGN(freed, take_counting({}));
+    }
     TRY(prune_and_drop());
     ASSIGN(const auto after, ask_storaged());
     // The new hold keeps whatever was freed meanwhile.
