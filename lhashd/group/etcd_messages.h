@@ -45,7 +45,7 @@ struct EtcdReply {
 };
 
 // kUnavailable unless it is the reply to a transaction of so many steps.
-Result<EtcdReply> parse_etcd_reply(std::string_view json, size_t steps);
+Result<EtcdReply> parse_etcd_reply(std::string_view text, size_t steps);
 // Printable, and of bounded length.
 std::string parse_etcd_error(std::string_view body);
 

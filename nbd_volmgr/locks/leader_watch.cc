@@ -28,7 +28,7 @@ Peer LeaderWatch::peer() {
 Status LeaderWatch::meet(RpcClient& connection, Instant deadline) {
   if (peer().endpoints.size() == 1) return {};
   group::LeaderReply reply;
-  const Status asked = connection.call(group::LEADER, group::Empty(), reply, deadline);
+  Status asked = connection.call(group::LEADER, group::Empty(), reply, deadline);
   // A single lhashd refuses the call.
   if (!asked &&
       (asked.error().code == Errc::kUnavailable || asked.error().code == Errc::kInterrupted)) {

@@ -13,6 +13,9 @@
 namespace safius::storaged {
 namespace {
 
+// A move that fails starts over, so it waits out an outage of some minutes.
+constexpr int kMostTries = 30;
+
 class Mover {
  public:
   Mover(const Env& env, const Config& config, const BucketSettings& settings)
@@ -100,7 +103,12 @@ class Mover {
     uint64_t done = 0;
     std::mutex mutex;
     return pool_.for_each(segments.size(), [&](size_t i) -> Status {
-      TRY(copy(packs, segments[i]));
+      Status copied = copy(packs, segments[i]);
+      for (int tries = 1;
+           !copied && copied.error().code == Errc::kUnavailable && tries < kMostTries; ++tries) {
+        copied = copy(packs, segments[i]);
+      }
+      TRY(copied);
       const std::lock_guard lock(mutex);
       on_progress(done += segments[i].bytes, total);
       return {};

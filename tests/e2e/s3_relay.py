@@ -52,8 +52,9 @@ class Relay:
                 if reply is HANG_UP:
                     return
                 self.send_response(reply.status)
-                for name, value in {**reply.headers, "Content-Length": len(reply.body)}.items():
-                    self.send_header(name, str(value))
+                self.send_header("Content-Length", str(len(reply.body)))
+                for name, value in reply.headers.items():
+                    self.send_header(name, value)
                 self.end_headers()
                 self.wfile.write(reply.body)
 

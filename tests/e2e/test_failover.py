@@ -46,7 +46,8 @@ def test_applications_see_only_pauses(sandbox: Sandbox, monkeypatch: pytest.Monk
         network.link_to(hub, HUB, address)
     # A lease that no starved mount outlasts, since a lapse would give errors.
     group = Group(site, etcd, [(address, each.prefix) for address, each in networks.items()],
-                  {"lease": "2m", "prune-interval": "3s", "checkpoint-interval": "2s"}).form()
+                  {"lease": "2m", "takeover-time": "8s", "prune-interval": "3s",
+                   "checkpoint-interval": "2s"}).form()
     mounts = [site.mount(profile=site.new_profile()) for _ in range(2)]
     recording.start(mounts, durable=True)
     written: list[str] = []

@@ -3,6 +3,8 @@
 import json
 import shutil
 from pathlib import Path
+from subprocess import CompletedProcess
+from typing import Optional
 
 import pytest
 
@@ -13,6 +15,8 @@ from harness.group import Group
 from harness.people import add_user
 
 DATA = pattern("data", 1 << 20)
+# So that a leader on a loaded machine keeps its term.
+PATIENT: dict[str, object] = {"takeover-time": "20s"}
 
 
 @pytest.fixture
@@ -23,8 +27,11 @@ def etcd(sandbox: Sandbox) -> Etcd:
 
 def admin_until_it_works(site: Site, *arguments: object) -> str:
     """A starved leader can step down at any time, and a command does not follow it."""
-    return wait_until(lambda: (done := site.admin(*arguments, status=None)).returncode in (0, 3)
-                      and done.stdout + " ", f"{arguments} to work")
+    def attempt() -> Optional["CompletedProcess[str]"]:
+        done = site.admin(*arguments, status=None)
+        return done if done.returncode in (0, 3) else None
+
+    return wait_until(attempt, f"{arguments} to work").stdout
 
 
 def log_in(etcd: Etcd) -> list[str]:
@@ -36,7 +43,7 @@ def test_each_member_can_do_all_that_one_did(site: Site, etcd: Etcd) -> None:
     write_synced(site.mnt / "before", DATA)
     site.admin("prune")
     assert json.loads(site.admin("group", "--json").stdout)["leader"] is None
-    group = Group(site, etcd).form()
+    group = Group(site, etcd, settings=PATIENT).form()
     mount = site.mount()
     for number, member in enumerate(reversed(group.members)):
         group.make_leader(member)
@@ -46,7 +53,9 @@ def test_each_member_can_do_all_that_one_did(site: Site, etcd: Etcd) -> None:
 
     # An invite has every address.
     user = add_user(site, "secretive", main="read")
-    group.leader().process.kill()
+    group.await_followers()
+    assert group.leader().process.stop() == 0
+    group.report()
     assert (user.mount().path / "before").read_bytes() == DATA
     assert "secretive" not in (etcd.control("get", "--prefix", "safius/") or "secretive")
     assert "follower" in site.admin("group").stdout
@@ -65,7 +74,7 @@ def test_each_member_can_do_all_that_one_did(site: Site, etcd: Etcd) -> None:
 
 
 def test_a_large_commit_passes_and_etcd_stays_small(site: Site, etcd: Etcd) -> None:
-    group = Group(site, etcd, settings={"etcd-log-size": "1M"}).form()
+    group = Group(site, etcd, settings={**PATIENT, "etcd-log-size": "1M"}).form()
     leader = group.leader()
     away, present = (member for member in group.members if member is not leader)
     assert away.process.stop() == 0
@@ -78,11 +87,10 @@ def test_a_large_commit_passes_and_etcd_stays_small(site: Site, etcd: Etcd) -> N
     wait_until(lambda: not log_in(etcd), "an empty log")
     wait_until(lambda: etcd.control("get", "--rev", 2, "x", status=None) is None, "a compaction")
 
-    group.await_followers()
-    group.leader().process.kill()
+    leader.process.kill()
     away.start()
     group.make_leader(away)
-    assert "copied the state from" in away.log().rpartition("listening on")[2]
+    assert "copied the state from" in away.log()
     assert len(list(site.mount().path.iterdir())) == 9000
     admin_until_it_works(site, "prune")
     site.assert_no_alarm()
@@ -91,7 +99,7 @@ def test_a_large_commit_passes_and_etcd_stays_small(site: Site, etcd: Etcd) -> N
 def test_a_deposed_leader_neither_commits_nor_serves_old_idata(site: Site, etcd: Etcd) -> None:
     write_synced(site.mnt / "file", b"old")
     site.set_lease("3s")
-    group = Group(site, etcd).form()
+    group = Group(site, etcd, settings=PATIENT).form()
     old = group.leader()
     loyal = site.mount("-o", "commit-interval=1h",
                        profile=site.new_profile({"lhashd": old.address}))
@@ -163,7 +171,7 @@ def test_proofs_and_a_restarted_chain_reach_every_member(site: Site, etcd: Etcd)
 
 def test_mistakes_are_refused_and_lose_nothing(site: Site, etcd: Etcd) -> None:
     write_synced(site.mnt / "file", DATA)
-    group = Group(site, etcd)
+    group = Group(site, etcd, settings=PATIENT)
     first, second, third = group.members
     assert "--form-group" in first.run(status=1).stderr
     assert "holds no state" in second.run("--form-group", status=1).stderr
@@ -180,9 +188,8 @@ def test_mistakes_are_refused_and_lose_nothing(site: Site, etcd: Etcd) -> None:
     assert "already has a group" in second.run("--form-group", "--state-dir", site.path / "copy",
                                                status=1).stderr
     assert third.process.stop() == 0
-    assert "stop all of them" in wait_until(
-        lambda: "etcd at" not in (text := third.run("--dissolve-group", status=1).stderr) and text,
-        "etcd")
+    wait_until(lambda: "stop all of them" in third.run("--dissolve-group", status=1).stderr,
+               "a refusal")
     alone = run(*BUILT.command("safius-lhashd"), "--config", site.config("lhashd").path,
                 "--state-dir", third.state, status=1)
     assert "--dissolve-group" in alone.stderr

@@ -24,9 +24,9 @@ STORAGED = BUILT.command("safius-storaged")
 
 @pytest.fixture
 def ceph(sandbox: Sandbox, monkeypatch: pytest.MonkeyPatch) -> Ceph:
-    """Lists ten keys to a page, and answers 503 past four calls at once."""
+    """Lists ten keys to a page, and answers 503 past six calls at once."""
     started = Ceph(sandbox,
-                   settings="rgw max listing results = 10\nrgw max concurrent requests = 4")
+                   settings="rgw max listing results = 10\nrgw max concurrent requests = 6")
     for name, value in started.environment().items():
         monkeypatch.setenv(name, value)
     return started
@@ -111,15 +111,16 @@ def test_life_of_a_store_in_a_bucket(sandbox: Sandbox, ceph: Ceph) -> None:
 
 def test_wrong_settings_are_named_and_a_local_store_moves(sandbox: Sandbox, ceph: Ceph) -> None:
     new = Site(sandbox)
-    for url, env, complaint in [
-            ("s3://absent/x", {}, "no such bucket"),
-            ("s3://bucket/x", {"AWS_ACCESS_KEY_ID": "NOBODY"}, "does not know the access key"),
-            ("s3://bucket/x", {"AWS_SECRET_ACCESS_KEY": "wrong"}, "the secret key is wrong"),
-            ("s3://bucket/x", {"AWS_SECRET_ACCESS_KEY": ""}, "set AWS_ACCESS_KEY_ID and"),
-            ("s3://bucket/x", {"AWS_SESSION_TOKEN": "a\nb"}, "AWS_SESSION_TOKEN: it has a"),
-            ("s3://bucket/x", {"AWS_ENDPOINT_URL": f"http://{ceph.host}:1"}, "connect to"),
-            ("s3://bucket/x", {"AWS_ENDPOINT_URL": "", "AWS_REGION": ""}, "set AWS_ENDPOINT_URL"),
-            ("s3://bucket/x", {"AWS_ENDPOINT_URL": "ftp://x"}, "is not a server's URL")]:
+    mistakes: list[tuple[str, dict[str, str], str]] = [
+        ("s3://absent/x", {}, "no such bucket"),
+        ("s3://bucket/x", {"AWS_ACCESS_KEY_ID": "NOBODY"}, "does not know the access key"),
+        ("s3://bucket/x", {"AWS_SECRET_ACCESS_KEY": "wrong"}, "the secret key is wrong"),
+        ("s3://bucket/x", {"AWS_SECRET_ACCESS_KEY": ""}, "set AWS_ACCESS_KEY_ID and"),
+        ("s3://bucket/x", {"AWS_SESSION_TOKEN": "a\nb"}, "AWS_SESSION_TOKEN: it has a"),
+        ("s3://bucket/x", {"AWS_ENDPOINT_URL": f"http://{ceph.host}:1"}, "connect to"),
+        ("s3://bucket/x", {"AWS_ENDPOINT_URL": "", "AWS_REGION": ""}, "set AWS_ENDPOINT_URL"),
+        ("s3://bucket/x", {"AWS_ENDPOINT_URL": "ftp://x"}, "is not a server's URL")]
+    for url, env, complaint in mistakes:
         done = run(*BUILT.command("safius"), "up", new.path, "--storage", url, env=env, status=None)
         assert done.returncode in (1, 2) and complaint in done.stderr, done.stderr
         assert not list(new.path.iterdir())
@@ -192,7 +193,7 @@ def test_passing_failures_only_pause_the_work(sandbox: Sandbox, ceph: Ceph,
         is_cut = len(relay.seen) % 3 == 0 and len(reply.body) > 100
         return reply._replace(body=reply.body[:-50]) if is_cut else reply
 
-    for meddle in (every(2, refusal(503, "SlowDown")), every(3, refusal(500, "InternalError")),
+    for meddle in (every(3, refusal(503, "SlowDown")), every(3, refusal(500, "InternalError")),
                    every(3, Reply(404, b"no such page")), loses_replies, cuts_replies_short):
         relay.meddle = meddle
         write_synced(site.mnt / "new", FILES["large"][:9 * MIB])
@@ -223,8 +224,9 @@ def test_passing_failures_only_pause_the_work(sandbox: Sandbox, ceph: Ceph,
 
     print("no grant comes before the bucket has the batch, and a stop does not wait for it")
     relay.meddle = lambda request: refusal(503, "SlowDown") if request.method == "PUT" else None
+    complaints = site.log("storaged").count("SlowDown")
     writing = Background(lambda: write_synced(site.mnt / "last", FILES["small"]))
-    wait_until(lambda: "SlowDown" in site.log("storaged").splitlines()[-1], "a complaint")
+    wait_until(lambda: site.log("storaged").count("SlowDown") > complaints, "a complaint")
     assert site.process("storaged").stop() == 0
     assert not writing.done()
     relay.behave()

@@ -33,10 +33,13 @@ class Member:
         return run(*self._command, *arguments, status=status)
 
     def start(self) -> None:
+        self._log_file.touch()
+        self._log_start = self._log_file.stat().st_size
         self.process = spawn(self._command, self._log_file)
 
     def log(self) -> str:
-        return self._log_file.read_text(errors="replace")
+        """Since its last start."""
+        return self._log_file.read_bytes()[self._log_start:].decode(errors="replace")
 
 
 class Group:
@@ -95,8 +98,7 @@ class Group:
             following = {each["address"] for each in report["followers"]
                          if each["seconds_silent"] <= 2 and each["entries_behind"] < 5000}
             return all(member.address == report["leader"] or
-                       (member.address in following and
-                        "this member follows" in member.log().rpartition("listening on")[2])
+                       (member.address in following and "this member follows" in member.log())
                        for member in self.members if member.process.running())
 
         wait_until(have_followed, "the followers")
