@@ -54,7 +54,7 @@ class BucketPacks final : public PackStore {
   Status remove(PackId pack) override {
     TRY(uploader_.check_running());
     TRY(as_outage(removal_.remove(pack)));
-    cache_->forget(pack);
+    reader_.forget(pack);
     return {};
   }
 
@@ -65,7 +65,7 @@ class BucketPacks final : public PackStore {
   bool is_fragmented(PackId pack) const override {
     return segments_->count(pack) > kFragmentedSegments;
   }
-  void forget(PackId pack) override { cache_->forget(pack); }
+  void forget(PackId pack) override { reader_.forget(pack); }
   Status confirm() override { return as_outage(claim_->confirm()); }
   Status fault() override {
     return as_outage(claim_->check().and_then([this] { return bucket_->fault(); }));

@@ -12,7 +12,9 @@ constexpr uint64_t kMostDisorder = 16 * kMiB;
 // Shorter runs are too often chance.
 constexpr uint64_t kLeastRunBytes = 2 * kMiB;
 constexpr uint64_t kMostAheadBytes = 32 * kMiB;
-constexpr size_t kMostFetches = 32;
+constexpr uint64_t kMostWaitingBytes = kMostAheadBytes + kMostDisorder + kSegmentBytes;
+constexpr size_t kMostFetches = 32;  // on their way
+constexpr size_t kMostWaiting = 256;
 
 uint64_t page_start(const Segment& segment, uint64_t offset) {
   return offset - (offset - segment.name.offset) % kPageBytes;
@@ -59,12 +61,13 @@ Result<size_t> SegmentReader::read_in(const Segment& segment, uint64_t offset, M
   std::unique_lock lock(mutex_);
   std::shared_ptr<Fetch> fetch = find_fetch(pack, page);
   if (fetch) {
+    fetch->used_bytes += std::min<uint64_t>(out.size(), fetch->end - offset);
     fetched_.wait(lock, [&] { return fetch->outcome.has_value(); });
     lock.unlock();
   } else {
     fetch = plan_fetch(segment, page, offset + out.size());
     lock.unlock();
-    carry_out(*fetch);
+    carry_out(fetch, false);
   }
   TRY(*fetch->outcome);
   return copy_from(bytes_of(**fetch->outcome), fetch->begin);
@@ -107,14 +110,48 @@ Result<std::string> SegmentReader::download(const Fetch& fetch) {
   return bytes;
 }
 
-void SegmentReader::carry_out(Fetch& fetch) {
-  const PageCache::Key key{fetch.segment.name.pack, fetch.begin};
-  Result<std::string> bytes = download(fetch);
-  if (bytes) cache_.keep(key, bytes_of(*bytes));
-  const std::lock_guard lock(mutex_);
-  fetch.outcome = std::move(bytes);
-  fetches_.erase(key);
+void SegmentReader::carry_out(const std::shared_ptr<Fetch>& fetch, bool is_ahead) {
+  Result<std::string> bytes = download(*fetch);
+  const bool is_whole = bytes && bytes->size() == fetch->end - fetch->begin;
+  if (is_whole && !is_ahead) cache_.keep(fetch->key(), bytes_of(*bytes));
+  {
+    const std::lock_guard lock(mutex_);
+    fetch->outcome = std::move(bytes);
+    if (is_whole && is_ahead) {
+      waiting_.push_back(fetch);
+      waiting_bytes_ += fetch->end - fetch->begin;
+    } else {
+      fetches_.erase(fetch->key());
+    }
+  }
   fetched_.notify_all();
+  if (is_ahead) make_room();
+}
+
+void SegmentReader::make_room() {
+  std::unique_lock lock(mutex_);
+  while (waiting_bytes_ > kMostWaitingBytes || waiting_.size() > kMostWaiting) {
+    const std::shared_ptr<Fetch> oldest = std::move(waiting_.front());
+    waiting_.pop_front();
+    const ByteView bytes = bytes_of(**oldest->outcome);
+    waiting_bytes_ -= bytes.size();
+    fetches_.erase(oldest->key());
+    if (oldest->used_bytes > bytes.size() / 2) continue;
+    lock.unlock();
+    cache_.keep(oldest->key(), bytes);
+    lock.lock();
+  }
+}
+
+void SegmentReader::forget(PackId pack) {
+  cache_.forget(pack);
+  const std::lock_guard lock(mutex_);
+  std::erase_if(waiting_, [&](const std::shared_ptr<Fetch>& fetch) {
+    if (fetch->segment.name.pack != pack) return false;
+    waiting_bytes_ -= fetch->end - fetch->begin;
+    fetches_.erase(fetch->key());
+    return true;
+  });
 }
 
 SegmentReader::Run& SegmentReader::run_of(PackId pack, uint64_t offset) {
@@ -148,7 +185,7 @@ void SegmentReader::read_ahead(PackId pack, uint64_t offset, uint64_t bytes) {
   const uint64_t window = std::min(2 * run.bytes, kMostAheadBytes);
   for (uint64_t ahead = 0, count = 0; ahead < window && count < kMostFetches; ++count) {
     const std::optional<Segment> segment = segments_.at_or_after(next.first, next.second);
-    if (!segment || fetches_.size() >= kMostFetches) return;
+    if (!segment || fetches_.size() - waiting_.size() >= kMostFetches) return;
     const PackId id = segment->name.pack;
     const uint64_t from = std::max(segment->name.offset, id == next.first ? next.second : 0);
     ahead += segment->end() - from;
@@ -158,7 +195,7 @@ void SegmentReader::read_ahead(PackId pack, uint64_t offset, uint64_t bytes) {
     for (uint64_t page = page_start(*segment, from); page < segment->end();) {
       if (!find_fetch(id, page) && !cache_.contains({id, page})) {
         pool_.add(
-            [this, fetch = plan_fetch(*segment, page, segment->end())] { carry_out(*fetch); });
+            [this, fetch = plan_fetch(*segment, page, segment->end())] { carry_out(fetch, true); });
       }
       page = page_end(*segment, page);
     }

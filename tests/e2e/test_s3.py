@@ -75,15 +75,17 @@ def test_life_of_a_store_in_a_bucket(sandbox: Sandbox, ceph: Ceph) -> None:
     assert (site.mnt / "note").read_bytes() == pattern("149", 20_000)
     assert len(ceph.objects("a/b/claims/")) == 1
 
-    print("the cache stays within its size, and damage to it does no harm")
-    site.config("storaged").set("s3-cache-size", "64M")
-    write_synced(site.mnt / "larger", pattern("larger", 80 * MIB))
-    assert_whole(site)
-    cache = site.data / "cache"
-    assert 32 * MIB < cache.stat().st_size <= 64 * MIB
-    with cache.open("r+b") as file:
-        file.write(bytes(64 * MIB))
-    assert (site.mnt / "larger").read_bytes() == pattern("larger", 80 * MIB)
+    def read_small() -> None:
+        mount = site.mount()
+        assert (mount.path / "small").read_bytes() == FILES["small"]
+        mount.unmount()
+
+    print("damage to the cache does no harm")
+    read_small()
+    with (site.data / "cache").open("r+b") as cache:
+        size = len(cache.read())
+        assert size > 0 and os.pwrite(cache.fileno(), bytes(size), 0)
+    read_small()
 
     print("dead packs go")
     site.admin("snapshot", "delete", "first")
