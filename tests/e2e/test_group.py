@@ -79,7 +79,7 @@ def test_a_large_commit_passes_and_etcd_stays_small(site: Site, etcd: Etcd) -> N
     away, present = (member for member in group.members if member is not leader)
     assert away.process.stop() == 0
     mount = site.mount("-o", "commit-interval=1h")
-    for number in range(9000):  # 400 bytes of the commit each
+    for number in range(15000):  # At 150 bytes each, more than etcd takes at once.
         (mount.path / str(number)).touch()
     sync_path(mount.path)
     admin_until_it_works(site, "prune")
@@ -91,7 +91,7 @@ def test_a_large_commit_passes_and_etcd_stays_small(site: Site, etcd: Etcd) -> N
     away.start()
     group.make_leader(away)
     assert "copied the state from" in away.log()
-    assert len(list(site.mount().path.iterdir())) == 9000
+    assert len(list(site.mount().path.iterdir())) == 15000
     admin_until_it_works(site, "prune")
     site.assert_no_alarm()
 
