@@ -36,7 +36,7 @@ endfunction()
 
 keep_sources(common armour bytes options result text crypto/.* http/url statements/.* metrics/metrics
              "ledger/(draft|entry|ledger|merkle_hash|merkle_map|rules)"
-             "os/(clock|disk|endpoint|leveldb_log|secrecy)"
+             "os/(clock|disk|endpoint|interrupt|leveldb_log|secrecy)"
              "wire/(channel|message|secure|storage.pb|tls|tls_context)")
 keep_sources(storaged base index_rows pack_format pack_reader rule_book
              "s3/(object_names|replies|settings)")
