@@ -10,9 +10,10 @@ namespace {
 // The number after `directory`, and what follows the character after it.
 std::pair<uint64_t, std::string_view> split_key(std::string_view key, std::string_view directory) {
   if (!key.starts_with(directory)) return {};
+  key.remove_prefix(directory.size());
   uint64_t number = 0;
-  const char* const end = std::from_chars(key.data() + directory.size(), key.end(), number).ptr;
-  return {number, key.substr(std::min<size_t>(end + 1 - key.data(), key.size()))};
+  const size_t digits = std::from_chars(key.begin(), key.end(), number).ptr - key.begin();
+  return {number, key.substr(std::min(digits + 1, key.size()))};
 }
 
 }  // namespace
