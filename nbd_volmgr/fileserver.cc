@@ -29,7 +29,14 @@ Fileserver::Fileserver(const Env& env_in, Profile profile_in, std::unique_ptr<Lo
       cache(block_cache_bytes(profile.settings)),
       storaged(env, profile),
       loader(profile.credentials.site, storaged, witness,
-             [this](const Address& block) { disputer.dispute_block(block); }),
+             [this](const Address& block) -> Status {
+               disputer.dispute_block(block);
+               if (env.clock.now() < lhashd.lease_end()) return {};
+               return fail(Errc::kFenced,
+                           "block {} did not load before the lease lapsed, and another fileserver "
+                           "may have replaced it",
+                           block.hex());
+             }),
       reader(env.clock, cache, loader),
       stream(env, profile, *log, cache, witness, write_back_bytes(profile.settings)),
       sealer(profile.credentials.site, env.random, stream),

@@ -8,7 +8,7 @@
 namespace safius {
 
 Failure BlockLoader::damaged(const BlockRef& block, const Error& cause) const {
-  if (on_damage_) on_damage_(block.address);
+  if (on_damage_) TRY(on_damage_(block.address));
   return Failure(cause);
 }
 

@@ -20,9 +20,9 @@ class LoadReply;
 class BlockLoader {
  public:
   // `on_damage` hears of the block that a load failed on, also if storaged refused. It must not
-  // wait.
+  // wait. An error of its own takes the place of the load's.
   BlockLoader(const SiteId& site, StoragePool& pool, const Witness& witness,
-              std::function<void(const Address&)> on_damage = {})
+              std::function<Status(const Address&)> on_damage = {})
       : site_(site), pool_(pool), witness_(witness), on_damage_(std::move(on_damage)) {}
 
   // All of `blocks` or an error. They must fit one message.
@@ -42,7 +42,7 @@ class BlockLoader {
   const SiteId site_;
   StoragePool& pool_;
   const Witness& witness_;
-  const std::function<void(const Address&)> on_damage_;
+  const std::function<Status(const Address&)> on_damage_;
 };
 
 }  // namespace safius

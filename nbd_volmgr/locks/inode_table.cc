@@ -155,7 +155,7 @@ Result<Pin> InodeTable::pin(InodeNumber number, LockMode mode, PinKind kind) {
   }
 }
 
-// False if the lock was lost during the load.
+// False if the lock was lost, or may have been, during the load.
 Result<bool> InodeTable::load(Lock& lock, LockEntry& entry, PinKind kind) {
   const InodeNumber number = entry.number;
   const Idata idata = entry.idata;
@@ -164,6 +164,7 @@ Result<bool> InodeTable::load(Lock& lock, LockEntry& entry, PinKind kind) {
   lock.lock();
   if (entry.mode == LockMode::kNone || entry.idata != idata) return false;
   if (!inode) {
+    if (inode.error().code == Errc::kFenced && !are_locks_good(clock_.now())) return false;
     Failure failure = fail(inode.error(), fmt::format("inode {}", raw(number)));
     if (inode.error().code != Errc::kInterrupted) log::error("{}", failure.value().message);
     if (inode.error().code != Errc::kCorrupt || kind != PinKind::kSalvage) return failure;

@@ -101,6 +101,21 @@ TEST(Locks, ALapsedFileserverNeverOverwritesNewerData) {
   expect_no_leak(site, *a, {taken, other});
 }
 
+TEST(Locks, ABlockThatWasReplacedDuringALapseIsNotCalledMissing) {
+  const TestSite site({.lease = 1s});
+  const Client b(site, "b");
+  const InodeNumber inode = make_share(*b).top;
+  must(write_to(*b, inode, 0, pattern(kMiB, 1)));
+  must(b->settle());
+  Client a(site, "a");
+  const Pin pin = must(a->pin(inode, LockMode::kShared));
+  a.network.cut("lhashd.sock");
+  must(write_to(*b, inode, 0, pattern(kMiB, 2)));
+  must(b->settle());
+  std::string bytes(kChunkBytes, 'x');
+  EXPECT_TRUE(fails_with(pin->read(0, mutable_bytes_of(bytes)), Errc::kFenced, "lease lapsed"));
+}
+
 TEST(Locks, LosingACleanLockLosesNoChanges) {
   const TestSite site({.lease = 1s});
   Client a(site, "a");
