@@ -117,11 +117,13 @@ class GroupMember::Impl {
     ASSIGN(auto journal, GroupJournal::open(parts));
     LogKeeper keeper(parts);
     std::atomic<Instant> reopening = kNever;
-    const Run::Hooks hooks{.reopen = [&] { reopening = env_.clock.now() + kTimeForLastReplies; },
-                           .wrap_service =
-                               [&](Service& inner, Core& core) {
-                                 return make_leader_service(inner, core, parts, keeper);
-                               }};
+    const Run::Hooks hooks{
+        .reopen =
+            [&] { reopening = std::min(reopening.load(), env_.clock.now() + kTimeForLastReplies); },
+        .wrap_service =
+            [&](Service& inner, Core& core) {
+              return make_leader_service(inner, core, parts, keeper);
+            }};
     ASSIGN(const auto serving, Run::begin(env_, config_, self_, std::move(journal), hooks));
     log::info("this member leads, in term {}", term);
     is_leading_ = true;

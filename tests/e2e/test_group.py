@@ -147,9 +147,14 @@ def test_proofs_and_a_restarted_chain_reach_every_member(site: Site, etcd: Etcd)
 
     group.make_leader(group.members[1])
     assert saved_proofs() == proofs
+    group.await_followers()
     site.admin("accept-loss")
-    wait_until(lambda: "has restarted the chain" in group.members[2].log(), "a new copy")
-    group.make_leader(group.members[2])
+    # Whichever member restarted the chain, the others must copy its state.
+    restarter = group.leader()
+    others = [member for member in group.members if member is not restarter]
+    wait_until(lambda: all(f", as {restarter.address} has restarted" in each.log()
+                           for each in others), "new copies")
+    group.make_leader(others[0])
     assert saved_proofs() == proofs
     mount.start()
     assert [path.name for path in mount.path.iterdir()] == ["kept"]
