@@ -42,11 +42,15 @@ Result<bool> Board::write(const EtcdTransaction& transaction, Duration timeout) 
   return reply.is_done;
 }
 
-Result<Board::View> Board::look() {
-  ASSIGN(
-      const EtcdReply reply,
-      etcd_.run(EtcdTransaction().read(key("head")).read(key("leader")).read(key("beat")), quick_));
+Result<EtcdReply> Board::read(const EtcdTransaction& transaction, Duration timeout) {
+  ASSIGN(EtcdReply reply, etcd_.run(transaction, timeout));
   if (!reply.is_done) return fail(Errc::kUnavailable, "etcd refuses to be read");
+  return reply;
+}
+
+Result<Board::View> Board::look() {
+  ASSIGN(const EtcdReply reply,
+         read(EtcdTransaction().read(key("head")).read(key("leader")).read(key("beat")), quick_));
   View view;
   for (const EtcdRow& head : reply.rows[0]) {
     ASSIGN(view.head, Place::decode(head.value));
@@ -72,10 +76,9 @@ Result<Board::View> Board::look_anywhere() {
 
 Result<std::vector<std::string>> Board::entries_after(const Place& place) {
   ASSIGN(EtcdReply reply,
-         etcd_.run(EtcdTransaction().read(entry_key(place.entries + 1),
-                                          entry_key(place.entries + 1 + kEntriesAtOnce)),
-                   kBulkTimeout));
-  if (!reply.is_done) return fail(Errc::kUnavailable, "etcd refuses to be read");
+         read(EtcdTransaction().read(entry_key(place.entries + 1),
+                                     entry_key(place.entries + 1 + kEntriesAtOnce)),
+              kBulkTimeout));
   std::vector<std::string> boxes;
   for (EtcdRow& row : reply.rows[0]) {
     if (row.key != entry_key(place.entries + 1 + boxes.size())) break;
@@ -127,10 +130,8 @@ Result<Board::Followers> Board::followers() {
   const std::string directory = key("followers/");
   ASSIGN(
       const EtcdReply reply,
-      etcd_.run(
-          EtcdTransaction().read(directory, end_of(directory), kMostFollowers).read(key("first")),
-          quick_));
-  if (!reply.is_done) return fail(Errc::kUnavailable, "etcd refuses to be read");
+      read(EtcdTransaction().read(directory, end_of(directory), kMostFollowers).read(key("first")),
+           quick_));
   Followers all{.revision = reply.revision};
   for (const EtcdRow& row : reply.rows[0]) {
     // A row that is not sound holds nothing back, and is soon forgotten.

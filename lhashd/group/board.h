@@ -64,6 +64,7 @@ class Board {
   std::string entry_key(uint64_t number) const;
   EtcdTransaction as_leader(Term term) const;
   Result<bool> write(const EtcdTransaction& transaction, Duration timeout);
+  Result<EtcdReply> read(const EtcdTransaction& transaction, Duration timeout);
 
   const std::string prefix_;
   const GroupSettings settings_;

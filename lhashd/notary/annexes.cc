@@ -38,9 +38,13 @@ std::string encode_proof_annex(uint64_t number, std::string_view proof) {
 Status keep_proof(Disk& disk, const std::string& directory, std::string_view annex) {
   ByteReader reader(annex);
   const auto number = reader.get<uint64_t>();
+  return write_proof(disk, directory, number, chars_of(reader.take(reader.remaining())));
+}
+
+Status write_proof(Disk& disk, const std::string& directory, uint64_t number,
+                   std::string_view proof) {
   TRY(disk.make_directories(directory));
-  return replace_file(disk, proof_path_in(directory, number),
-                      chars_of(reader.take(reader.remaining())));
+  return replace_file(disk, proof_path_in(directory, number), proof);
 }
 
 std::string proof_path_in(const std::string& directory, uint64_t number) {

@@ -16,8 +16,10 @@ Status keep_seal(SealedLedger& ledger, const ServerKeys& keys, std::string_view 
 
 // The finding's number (8), then the proof.
 std::string encode_proof_annex(uint64_t number, std::string_view proof);
-// Durable on return.
+// Both are durable on return.
 Status keep_proof(Disk& disk, const std::string& directory, std::string_view annex);
+Status write_proof(Disk& disk, const std::string& directory, uint64_t number,
+                   std::string_view proof);
 std::string proof_path_in(const std::string& directory, uint64_t number);
 
 }  // namespace safius::lhashd

@@ -70,12 +70,9 @@ Result<Finding> Findings::record(Finding finding, std::string_view proof) {
   }
   finding.number = is_repeat ? earlier->number : ++last_number_;
   if (!proof.empty()) {
-    const auto keep = [&]() -> Status {
-      TRY(env_.disk.make_directories(directory_));
-      return replace_file(env_.disk, proof_path(finding.number), proof);
-    };
     TRY(journal_.write_beside(
-        Annex::kProof, [&] { return encode_proof_annex(finding.number, proof); }, keep));
+        Annex::kProof, [&] { return encode_proof_annex(finding.number, proof); },
+        [&] { return write_proof(env_.disk, directory_, finding.number, proof); }));
   }
   TRY(write(finding, std::nullopt));
   log::error("finding {} ({}): {}", finding.number, finding.kind, finding.explanation);
