@@ -16,6 +16,7 @@ pkg_check_modules(FUSE REQUIRED IMPORTED_TARGET fuse3>=3.14)
 pkg_check_modules(LIBNBD REQUIRED IMPORTED_TARGET libnbd)
 pkg_check_modules(NBDKIT REQUIRED IMPORTED_TARGET nbdkit)
 pkg_check_modules(SYSTEMD REQUIRED IMPORTED_TARGET libsystemd)
+pkg_check_modules(ZSTD REQUIRED IMPORTED_TARGET libzstd)
 
 if(SAFIUS_IPSEC_MB)
   find_library(IPSEC_MB_LIBRARY IPSec_MB)

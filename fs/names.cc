@@ -93,6 +93,8 @@ Result<PinnedEntry> Names::make(EntryName entry, const NewInode& wanted,
   if (is_directory) TRY(check_room_for_link(*parent));
   ASSIGN(InodeMetadata metadata, inherit_metadata(*parent, wanted, caller));
   if (is_directory) metadata.attributes.name_key = manager_.env().random.make<SipKey>();
+  // As after an open, the share's codec is then current for the first write.
+  if (S_ISREG(wanted.mode)) TRY(manager_.filegroup(parent->filegroup()));
 
   ASSIGN(Update update, manager_.begin_update({&parent}, UpdateKind::kGrow, wanted.target.size()));
   const uint32_t record_bytes = S_ISREG(wanted.mode) ? kFileRecordBytes : kPageBytes;

@@ -262,7 +262,7 @@ Result<Filegroup> find_share(VolumeManager& manager, const std::string& name) {
 
 // A new top is its own parent until it is attached.
 Result<Filegroup> find_or_make_share(VolumeManager& live, const std::string& name,
-                                     const Inode& source, RestoredShare& report) {
+                                     const Inode& source, Codec codec, RestoredShare& report) {
   Result<Filegroup> found = find_share(live, name);
   if (found || found.error().code != Errc::kNotFound) return found;
   report.is_recreated = true;
@@ -272,7 +272,8 @@ Result<Filegroup> find_or_make_share(VolumeManager& live, const std::string& nam
     attributes.links = S_ISDIR(attributes.mode) ? 2 : 1;
     attributes.mode &= S_IFMT | S_IRWXU;
   };
-  return live.create_filegroup(name, FilegroupKind::kShare, source.record_bytes(), 0, shape_top);
+  return live.create_filegroup(name, FilegroupKind::kShare, source.record_bytes(), 0, shape_top,
+                               codec);
 }
 
 struct ShareTop {
@@ -290,7 +291,7 @@ Result<RestoredShare> restore(VolumeManager& snapshot, VolumeManager& live,
   ASSIGN(const Filegroup then, find_share(snapshot, name));
   ASSIGN(Pin source, pin_inode(snapshot, then.top, LockMode::kShared));
   const ShareTop old_top = ShareTop::of(*source);
-  ASSIGN(const Filegroup now, find_or_make_share(live, name, *source, report));
+  ASSIGN(const Filegroup now, find_or_make_share(live, name, *source, then.codec, report));
   TRY(check_is_heir(then, now));
   TRY(live.check_writable(now.id));
   if (now.source != FilegroupId{}) {

@@ -42,6 +42,7 @@ Result<lhash::Filegroup> summarise(Core& core, FilegroupId id, const FilegroupRo
   out.set_key_epoch(row.key_epoch);
   out.set_has_epoch_ended(row.has_epoch_ended);
   out.set_source(raw(row.source));
+  out.set_codec(static_cast<lhash::Codec>(row.codec));
   ASSIGN(UserRow owner, read_user(core.journal, row.owner));
   out.set_owner_name(std::move(owner.name));
   const std::lock_guard lock(core.mutex);
@@ -94,6 +95,11 @@ Status check_kind(lhash::FilegroupKind kind) {
   return fail(Errc::kUnsupported, "unknown kind of filegroup {}", static_cast<int>(kind));
 }
 
+Result<uint8_t> checked_codec(lhash::Codec codec) {
+  if (lhash::Codec_IsValid(codec)) return static_cast<uint8_t>(codec);
+  return fail(Errc::kUnsupported, "unknown codec {}", static_cast<int>(codec));
+}
+
 Result<FilegroupRow> parse_filegroup(const Mount& mount, const lhash::CreateFilegroupCall& call) {
   TRY(check_kind(call.kind()));
   TRY(check_name(call.kind() == lhash::VOLUME ? "volume" : "share", call.name()));
@@ -108,11 +114,13 @@ Result<FilegroupRow> parse_filegroup(const Mount& mount, const lhash::CreateFile
   if (call.source() == 0 && creator_of(top) != mount.id) {
     return fail(Errc::kDenied, "inode number {:#x} belongs to another mount", raw(top));
   }
+  ASSIGN(const uint8_t codec, checked_codec(call.codec()));
   return FilegroupRow{.kind = static_cast<uint8_t>(call.kind()),
                       .owner = mount.row.user,
                       .top = top,
                       .key_commitment = *commitment,
                       .source = FilegroupId{call.source()},
+                      .codec = codec,
                       .name = call.name()};
 }
 
@@ -280,6 +288,14 @@ Status finish_move(Amendment& change, const Caller& caller, const lhash::FinishM
   }
   row->source = {};
   return {};
+}
+
+Status set_codec(Amendment& change, const Caller& caller, const lhash::SetCodecCall& call) {
+  const FilegroupId id{call.filegroup()};
+  ASSIGN(FilegroupRow* const row, change.filegroup(id));
+  if (row->owner != caller.user) return not_the_owner(id);
+  ASSIGN(row->codec, checked_codec(call.codec()));
+  return change.disturb(id);
 }
 
 Result<bool> follow_unmoved_top(Journal& journal, const InodeChange& change, Batch& batch) {

@@ -18,6 +18,7 @@ Result<lhash::ListFilegroupsReply> list_filegroups(Core& core, UserId user,
                                                    const lhash::ListFilegroupsCall& call);
 
 Status finish_move(Amendment& change, const Caller& caller, const lhash::FinishMoveCall& call);
+Status set_codec(Amendment& change, const Caller& caller, const lhash::SetCodecCall& call);
 
 // Adds to a commit's batch what follows from a change to the filegroup's top inode.
 Status follow_top_inode(MountId mount, const InodeChange& change, FilegroupRow row, Batch& batch);

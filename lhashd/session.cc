@@ -111,6 +111,7 @@ bool may_call(Role role, uint16_t method) {
     case people::REVOKE:
     case people::SET_MEMBER:
     case people::END_EPOCH:
+    case lhash::SET_CODEC:
     case people::MEND_EPOCHS:
       return role == Role::kOwn;
     default:
@@ -179,7 +180,8 @@ class Session final : public ServerSession {
       ASSIGN(view_, SnapshotView::open(core_, connection_, frame));
       return {};
     }
-    if (frame.method == lhash::FINISH_MOVE || people::Method_IsValid(frame.method)) {
+    if (frame.method == lhash::FINISH_MOVE || frame.method == lhash::SET_CODEC ||
+        people::Method_IsValid(frame.method)) {
       turn.release();
       return handle_people(frame);
     }
@@ -249,6 +251,8 @@ class Session final : public ServerSession {
             });
       case lhash::FINISH_MOVE:
         return amend(frame, finish_move);
+      case lhash::SET_CODEC:
+        return amend(frame, set_codec);
       default:
         return fail(Errc::kUnsupported, "lhashd has no method {}", frame.method);
     }

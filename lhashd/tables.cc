@@ -141,14 +141,15 @@ EditsRow EditsRow::read_from(ByteReader& reader) {
 
 void FilegroupRow::write_to(ByteWriter& writer) const {
   writer.put(kind).put(state).put(owner).put(top).put(first_rule).put(key_epoch);
-  writer.put(key_commitment).put(static_cast<uint8_t>(has_epoch_ended)).put(source).put_sized(name);
+  writer.put(key_commitment).put(static_cast<uint8_t>(has_epoch_ended)).put(source).put(codec);
+  writer.put_sized(name);
 }
 
 FilegroupRow FilegroupRow::read_from(ByteReader& reader) {
-  return {reader.get<uint8_t>(),          reader.get<TopState>(),     reader.get<UserId>(),
-          reader.get<InodeNumber>(),      reader.get<uint64_t>(),     reader.get<uint32_t>(),
-          reader.get<Digest>(),           reader.get<uint8_t>() != 0, reader.get<FilegroupId>(),
-          std::string(reader.get_sized())};
+  return {reader.get<uint8_t>(),     reader.get<TopState>(),         reader.get<UserId>(),
+          reader.get<InodeNumber>(), reader.get<uint64_t>(),         reader.get<uint32_t>(),
+          reader.get<Digest>(),      reader.get<uint8_t>() != 0,     reader.get<FilegroupId>(),
+          reader.get<uint8_t>(),     std::string(reader.get_sized())};
 }
 
 void WrapRow::write_to(ByteWriter& writer) const { writer.put(key_epoch).put_sized(wrapped_key); }

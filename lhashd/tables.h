@@ -265,6 +265,7 @@ struct FilegroupRow {
   Digest key_commitment;
   bool has_epoch_ended = false;
   FilegroupId source{};  // while inodes are moving in
+  uint8_t codec = 0;     // a Codec
   std::string name;
 
   void write_to(ByteWriter& writer) const;

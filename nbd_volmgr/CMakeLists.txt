@@ -2,6 +2,7 @@ file(GLOB_RECURSE sources CONFIGURE_DEPENDS *.cc)
 list(FILTER sources EXCLUDE REGEX "/plugin/plugin\\.cc$")
 safius_library(nbd_volmgr SOURCES ${sources} USES common)
 safius_protos(nbd_volmgr inode.proto)
+target_link_libraries(safius_nbd_volmgr PRIVATE PkgConfig::ZSTD)
 
 add_library(nbdkit-safius-plugin MODULE plugin/plugin.cc)
 set_target_properties(nbdkit-safius-plugin PROPERTIES PREFIX "")

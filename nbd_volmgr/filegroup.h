@@ -5,6 +5,7 @@
 
 #include "common/ids.h"
 #include "common/ledger/rules.h"
+#include "nbd_volmgr/blocks/codec.h"
 
 namespace safius {
 
@@ -21,7 +22,8 @@ struct Filegroup {
   bool held_exclusively = false;
   std::string owner;
   uint32_t key_epoch = 0;
-  FilegroupId source{};  // set while inodes are moving in from there
+  FilegroupId source{};        // set while inodes are moving in from there
+  Codec codec = Codec::kNone;  // for the records that are written from now on
 };
 
 inline constexpr std::string_view kMainShare = "main";

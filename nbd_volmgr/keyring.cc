@@ -37,7 +37,7 @@ Status Keyring::Known::check_writable() const {
 }
 
 Result<Filegroup> Keyring::create(const std::string& name, FilegroupKind kind, InodeNumber top,
-                                  FilegroupId source) {
+                                  Codec codec, FilegroupId source) {
   const auto key = random_.make<SymmetricKey>();
   const KeyEpoch epoch{self_.site, top, 1};
   lhash::CreateFilegroupCall call;
@@ -45,6 +45,7 @@ Result<Filegroup> Keyring::create(const std::string& name, FilegroupKind kind, I
   call.set_kind(static_cast<lhash::FilegroupKind>(kind));
   call.set_top_inode(raw(top));
   call.set_source(raw(source));
+  call.set_codec(static_cast<lhash::Codec>(codec));
   call.set_key_commitment(epoch.commitment(key).str());
   ASSIGN(*call.mutable_wrapped_key(),
          wrap_key(self_.identity.wrapping_key(), bytes_of(epoch.context()), key, random_));
@@ -149,6 +150,14 @@ Status Keyring::check_writable(FilegroupId filegroup) {
   if (const Known known = cached(filegroup); is_checked(known) && known.is_writable()) return {};
   ASSIGN(const Known now, fetch(filegroup));
   return now.check_writable();
+}
+
+Codec Keyring::codec_of(FilegroupId filegroup) {
+  const uint64_t attachment = lhashd_.attachments();
+  const std::lock_guard lock(mutex_);
+  const auto found = known_.find(filegroup);
+  const bool is_current = found != known_.end() && found->second.attachment == attachment;
+  return is_current ? found->second.filegroup.codec : Codec::kNone;
 }
 
 Result<std::set<FilegroupId>> Keyring::find_unwritable(const std::set<FilegroupId>& filegroups) {

@@ -24,13 +24,15 @@ class Keyring {
 
   // Registers a filegroup with a new key. It has no inodes yet; with a `source`, they move in.
   Result<Filegroup> create(const std::string& name, FilegroupKind kind, InodeNumber top,
-                           FilegroupId source = {});
+                           Codec codec, FilegroupId source = {});
   Status finish_move(FilegroupId filegroup);
 
   // As VolumeManager's filegroup(), refresh_filegroup() and check_writable().
   Result<Filegroup> describe(FilegroupId filegroup);
   Result<Filegroup> refresh(FilegroupId filegroup);
   Status check_writable(FilegroupId filegroup);
+  // Never asks lhashd: kNone while it is unchecked, since the owner may have turned it off.
+  Codec codec_of(FilegroupId filegroup);
   // Always asks lhashd.
   Result<std::set<FilegroupId>> find_unwritable(const std::set<FilegroupId>& filegroups);
 

@@ -116,14 +116,15 @@ class ContentsRestorer {
 };
 
 // Leaves a volume of this name and block size.
-Status prepare_volume(VolumeManager& live, const std::string& name, const Inode& source) {
+Status prepare_volume(VolumeManager& live, const std::string& name, const Inode& source,
+                      Codec codec) {
   {
     const auto volume = Volume::open(live, name, true);
     if (volume && (*volume)->block_bytes() == source.record_bytes()) return {};
     if (!volume && volume.error().code != Errc::kNotFound) return Failure(volume.error());
     if (volume) TRY((*volume)->destroy());
   }
-  return create_volume(live, name, source.size(), source.record_bytes());
+  return create_volume(live, name, source.size(), source.record_bytes(), codec);
 }
 
 }  // namespace
@@ -152,7 +153,7 @@ Result<uint64_t> restore_volume(VolumeManager& snapshot, VolumeManager& live,
   ASSIGN(const Filegroup then, find_volume(snapshot, name));
   ASSIGN(const Pin source, snapshot.pin(then.top, LockMode::kShared));
   if (const Result<Filegroup> present = find_volume(live, name)) TRY(check_is_heir(then, *present));
-  TRY(prepare_volume(live, name, *source));
+  TRY(prepare_volume(live, name, *source, then.codec));
   ASSIGN(const Filegroup now, find_volume(live, name));
   TRY(check_is_heir(then, now));
   ASSIGN(const Pin target, live.hold(now.top, LockMode::kExclusive));

@@ -29,7 +29,7 @@ Result<Filegroup> find_volume(VolumeManager& manager, const std::string& name) {
 }
 
 Status create_volume(VolumeManager& manager, const std::string& name, uint64_t size,
-                     uint64_t block_bytes) {
+                     uint64_t block_bytes, Codec codec) {
   TRY(check_name("volume", name));
   TRY(check_size(size));
   if (!is_record_size(block_bytes)) {
@@ -41,7 +41,7 @@ Status create_volume(VolumeManager& manager, const std::string& name, uint64_t s
                 quote(name));
   }
   TRY(manager.create_filegroup(name, FilegroupKind::kVolume, static_cast<uint32_t>(block_bytes),
-                               size, {}));
+                               size, {}, codec));
   return {};
 }
 

@@ -57,7 +57,7 @@ struct VolumeInfo {
 
 // `size` is from 1 byte to kMaxFileBytes.
 Status create_volume(VolumeManager& manager, const std::string& name, uint64_t size,
-                     uint64_t block_bytes = kVolumeRecordBytes);
+                     uint64_t block_bytes = kVolumeRecordBytes, Codec codec = Codec::kNone);
 // kNotFound, with the next step, unless `name` is a volume that this user may read.
 Result<Filegroup> find_volume(VolumeManager& manager, const std::string& name);
 // As last committed. Takes no locks.

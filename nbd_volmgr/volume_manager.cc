@@ -185,14 +185,14 @@ Result<std::vector<Filegroup>> VolumeManager::list_filegroups(FilegroupKind kind
 
 Result<Filegroup> VolumeManager::create_filegroup(
     const std::string& name, FilegroupKind kind, uint32_t record_bytes, uint64_t top_size,
-    const std::function<void(Update&, Inode&)>& shape_top) {
+    const std::function<void(Update&, Inode&)>& shape_top, Codec codec) {
   Filegroup filegroup;
   {
     // lhashd wants inode numbers to rise from commit to commit, so the number is taken within the
     // Update, though commits then wait for the round trip.
     ASSIGN(Update update, begin_update({}, UpdateKind::kGrow));
     ASSIGN(const InodeNumber top, new_inode_number());
-    ASSIGN(filegroup, parts_->keyring.create(name, kind, top));
+    ASSIGN(filegroup, parts_->keyring.create(name, kind, top, codec));
     ASSIGN(auto inode,
            parts_->codec.make_empty(top, {.filegroup = filegroup.id}, record_bytes, top_size));
     update.transaction().touch(*inode);
@@ -213,7 +213,8 @@ Status VolumeManager::check_writable(FilegroupId id) { return parts_->keyring.ch
 
 Result<Filegroup> VolumeManager::begin_move(const std::string& name, InodeNumber top,
                                             FilegroupId source) {
-  return parts_->keyring.create(name, FilegroupKind::kShare, top, source);
+  ASSIGN(const Filegroup around, filegroup(source));
+  return parts_->keyring.create(name, FilegroupKind::kShare, top, around.codec, source);
 }
 
 Status VolumeManager::move_inode(Update& update, const Pin& pin, FilegroupId share) {

@@ -120,7 +120,8 @@ class VolumeManager {
   // `top_size` long and all hole. kExists if the name is taken.
   Result<Filegroup> create_filegroup(const std::string& name, FilegroupKind kind,
                                      uint32_t record_bytes, uint64_t top_size,
-                                     const std::function<void(Update&, Inode&)>& shape_top);
+                                     const std::function<void(Update&, Inode&)>& shape_top,
+                                     Codec codec = Codec::kNone);
 
   // As of this connection to lhashd; costs no round trip once an inode of it has been pinned.
   Result<Filegroup> filegroup(FilegroupId id);
@@ -129,8 +130,9 @@ class VolumeManager {
   // kDenied unless the user may write there. Only a refusal costs a round trip.
   Status check_writable(FilegroupId id);
 
-  // Registers a share with a new key, whose top will be `top`, an inode of `source`. It outlasts
-  // this fileserver, so another of the user's can go on with the move.
+  // Registers a share with a new key, whose top will be `top`, an inode of `source`, and whose
+  // codec is that one's. It outlasts this fileserver, so another of the user's can go on with the
+  // move.
   Result<Filegroup> begin_move(const std::string& name, InodeNumber top, FilegroupId source);
   // Moves an inode from the source of `share`, which the user owns. Only the inode block is
   // rewritten. The pin is exclusive, the Update was begun with it, and no other thread uses it.

@@ -27,12 +27,29 @@ size_t first_message(std::span<const BlockRef> blocks) {
   return count;
 }
 
-void decrypt(const BlockPiece& piece, ByteView block) {
-  decrypt_part(piece.pointer.key, piece.offset, block.subspan(piece.offset, piece.out.size()),
-               piece.out);
+}  // namespace
+
+Status BlockPiece::open(ByteView ciphertext) const {
+  if (pointer.codec == Codec::kNone) {
+    decrypt_part(pointer.key, offset, ciphertext.subspan(offset, out.size()), out);
+    return {};
+  }
+  Buffer frame(ciphertext.size());
+  apply_keystream(pointer.key, 0, ciphertext, frame.span());
+  const bool is_whole = out.size() == record_bytes;
+  Buffer record(is_whole ? 0 : record_bytes);
+  if (const Status opened = decompress(frame.view(), is_whole ? out : record.span()); !opened) {
+    return fail(Errc::kCorrupt, "block {} is malformed: {}", pointer.address.hex(),
+                opened.error().message);
+  }
+  if (!is_whole) std::ranges::copy(record.view().subspan(offset, out.size()), out.begin());
+  return {};
 }
 
-}  // namespace
+size_t BlockPiece::used_bytes() const {
+  if (pointer.codec == Codec::kNone) return out.size();
+  return offset + out.size() == record_bytes ? pointer.size : 0;
+}
 
 void decrypt_part(const SymmetricKey& key, uint32_t offset, ByteView in, MutableBytes out) {
   constexpr uint32_t kAesBytes = 16;
@@ -54,11 +71,11 @@ Status BlockReader::read(std::span<const BlockPiece> pieces, Pattern pattern) {
   std::vector<const BlockPiece*> missing;
   for (const BlockPiece& piece : pieces) {
     const uint32_t size = piece.pointer.size;
-    const auto block = cache_.find(piece.pointer.address, piece.out.size());
+    const auto block = cache_.find(piece.pointer.address, piece.used_bytes());
     if (block && block->bytes.size() == size) {
-      decrypt(piece, block->bytes);
-    } else if (pattern == Pattern::kRandom && size >= kChunkReadBlockBytes &&
-               piece.out.size() <= size / 8) {
+      TRY(piece.open(block->bytes));
+    } else if (pattern == Pattern::kRandom && piece.pointer.codec == Codec::kNone &&
+               size >= kChunkReadBlockBytes && piece.out.size() <= size / 8) {
       TRY(read_chunks(piece));
     } else {
       missing.push_back(&piece);
@@ -100,8 +117,9 @@ Status BlockReader::read_whole(std::span<const BlockPiece* const> pieces) {
     for (const BlockRef& block : group->blocks) {
       const BlockPiece& piece = *pieces[done++];
       const ByteView ciphertext = bytes.take(block.size);
-      decrypt(piece, ciphertext);
-      if (wanted_bytes < kStreamingBytes || piece.out.size() < block.size) {
+      TRY(piece.open(ciphertext));
+      if (wanted_bytes < kStreamingBytes ||
+          piece.out.size() < piece.pointer.reach(piece.record_bytes)) {
         cache_.keep(block.address, ciphertext);
       }
     }

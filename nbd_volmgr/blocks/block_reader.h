@@ -13,11 +13,17 @@
 
 namespace safius {
 
-// A part of a block's plaintext, and where it is wanted. It lies within the block.
+// A part of a record, and where it is wanted. It lies within the pointer's reach.
 struct BlockPiece {
   Pointer pointer;
+  uint32_t record_bytes = 0;
   uint32_t offset = 0;
   MutableBytes out;
+
+  // Fills `out` from the whole block. kCorrupt if its writer compressed it wrongly.
+  Status open(ByteView ciphertext) const;
+  // How much of the block a reader that goes through the record has used up with this piece.
+  size_t used_bytes() const;
 };
 
 // Reads blocks through the cache, and ahead of their readers. Thread-safe.

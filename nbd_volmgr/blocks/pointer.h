@@ -3,10 +3,9 @@
 #include <cstdint>
 
 #include "common/statements/request.h"
+#include "nbd_volmgr/blocks/codec.h"
 
 namespace safius {
-
-enum class Codec : uint8_t { kNone = 0 };
 
 // How a parent names and opens a data or tree block. A null pointer is a hole.
 struct Pointer {
@@ -18,6 +17,10 @@ struct Pointer {
   Codec codec = Codec::kNone;
 
   explicit operator bool() const { return size != 0; }
+  // Past this many of its bytes, the record is known to be zeros without a look at the block.
+  uint32_t reach(uint32_t record_bytes) const {
+    return codec == Codec::kNone ? size : record_bytes;
+  }
 
   void write_to(ByteWriter& writer) const { writer.put(address).put(key).put(size).put(codec); }
   static Pointer read_from(ByteReader& reader) {

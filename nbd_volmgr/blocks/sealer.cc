@@ -12,6 +12,17 @@ namespace {
 // Small enough that a group is still in the processor's cache when it is hashed.
 constexpr size_t kGroupBytes = 512 * kKiB;
 
+// A compressed record cannot be read in part, which only a saving of an eighth is worth.
+std::optional<ByteView> compress_into(ByteView record, MutableBytes room) {
+  const size_t most = record.size() - record.size() / 8;
+  if (most < kMinBlockBytes) return std::nullopt;
+  const std::optional<size_t> size = compress(record, room.first(most));
+  if (!size) return std::nullopt;
+  const MutableBytes padded = room.first(std::max(*size, kMinBlockBytes));
+  std::ranges::fill(padded.subspan(*size), 0);
+  return padded;
+}
+
 }  // namespace
 
 std::vector<Pointer> Sealer::seal(std::span<const Plaintext> blocks, Reuse reuse) {
@@ -39,12 +50,24 @@ void Sealer::seal_group(std::span<const Plaintext> blocks, size_t bytes, Reuse r
   MutableBytes rest = group->bytes.span();
   std::vector<ByteView> ciphertexts;
   ciphertexts.reserve(blocks.size());
+  FilegroupId filegroup{};
+  Codec codec = Codec::kNone;
   for (size_t i = 0; i < blocks.size(); ++i) {
-    const ByteView in = blocks[i].bytes;
+    ByteView in = blocks[i].bytes;
     INVARIANT(in.size() >= kMinBlockBytes && in.size() <= kMaxBlockBytes);
+    if (blocks[i].role == BlockRole::kRecord) {
+      if (blocks[i].owner.filegroup != filegroup) {
+        filegroup = blocks[i].owner.filegroup;
+        codec = codec_of_(filegroup);
+      }
+      if (const auto shorter = codec == Codec::kNone ? std::nullopt : compress_into(in, rest)) {
+        in = *shorter;
+        pointers[i].codec = codec;
+      }
+    }
     const MutableBytes out = rest.first(in.size());
     rest = rest.subspan(in.size());
-    if (blocks[i].is_boxed) {
+    if (blocks[i].role == BlockRole::kInode) {
       std::copy(in.begin(), in.end(), out.begin());
     } else {
       pointers[i].key = keys.get<SymmetricKey>();
@@ -55,6 +78,7 @@ void Sealer::seal_group(std::span<const Plaintext> blocks, size_t bytes, Reuse r
   }
 
   const std::vector<Address> addresses = addresses_of(site_, ciphertexts);
+  if (!rest.empty()) group->bytes = Buffer::copy_of(group->bytes.view().first(bytes - rest.size()));
   group->blocks.reserve(blocks.size());
   for (size_t i = 0; i < blocks.size(); ++i) {
     pointers[i].address = addresses[i];
@@ -70,8 +94,8 @@ void SealQueue::add(const Plaintext& block, Done done) {
   if (bytes_ >= kGroupBytes || blocks_.size() == kMaxBlocksPerMessage) flush();
 }
 
-void SealQueue::add(const Owner& owner, std::string bytes, bool is_boxed, Done done) {
-  add({owner, bytes_of(owned_.emplace_back(std::move(bytes))), is_boxed}, std::move(done));
+void SealQueue::add(const Owner& owner, std::string bytes, BlockRole role, Done done) {
+  add({owner, bytes_of(owned_.emplace_back(std::move(bytes))), role}, std::move(done));
 }
 
 void SealQueue::flush() {

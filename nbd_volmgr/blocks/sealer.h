@@ -4,6 +4,7 @@
 #include <list>
 #include <span>
 #include <string>
+#include <utility>
 #include <vector>
 
 #include "common/os/random.h"
@@ -31,17 +32,23 @@ class BlockSink {
 // Shorter ciphertexts would come out the same by chance, and share an address.
 inline constexpr size_t kMinBlockBytes = 32;
 
+// Only records are compressed, and an inode block is encrypted already.
+enum class BlockRole : uint8_t { kRecord, kNode, kInode };
+
 struct Plaintext {
   Owner owner;
-  ByteView bytes;         // kMinBlockBytes to kMaxBlockBytes
-  bool is_boxed = false;  // an inode block, which is encrypted already
+  ByteView bytes;  // kMinBlockBytes to kMaxBlockBytes
+  BlockRole role = BlockRole::kRecord;
 };
 
-// Encrypts blocks, each under a new random key, addresses them, and stores them. Thread-safe.
+// Compresses and encrypts blocks, each under a new random key, addresses them, and stores them.
+// Thread-safe.
 class Sealer {
  public:
-  Sealer(const SiteId& site, Random& random, BlockSink& sink)
-      : site_(site), random_(random), sink_(sink) {}
+  using CodecSource = std::function<Codec(FilegroupId)>;  // must not wait
+
+  Sealer(const SiteId& site, Random& random, BlockSink& sink, CodecSource codec_of)
+      : site_(site), random_(random), sink_(sink), codec_of_(std::move(codec_of)) {}
 
   std::vector<Pointer> seal(std::span<const Plaintext> blocks, Reuse reuse);
   Status await_if_synchronous() { return sink_.await_if_synchronous(); }
@@ -53,6 +60,7 @@ class Sealer {
   const SiteId site_;
   Random& random_;
   BlockSink& sink_;
+  const CodecSource codec_of_;
 };
 
 // Gathers the blocks of many inodes, so that they share vector lanes and messages.
@@ -64,7 +72,7 @@ class SealQueue {
 
   // `block.bytes` must last until `done` runs, which is in this or a later add() or flush().
   void add(const Plaintext& block, Done done);
-  void add(const Owner& owner, std::string bytes, bool is_boxed, Done done);
+  void add(const Owner& owner, std::string bytes, BlockRole role, Done done);
   void flush();
 
  private:

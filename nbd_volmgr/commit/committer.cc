@@ -159,12 +159,13 @@ std::vector<InodeChange> Committer::seal(ClosedTransaction& closed) {
     }
     change.state = inode->is_orphan_ ? InodeState::kOrphan : InodeState::kLive;
     // If the commit fails the inode is discarded, so it can take its new idata now.
-    queue.add(owner, parts_.codec.seal(*inode), true, [&change, &idata](const Pointer& pointer) {
-      idata.address = change.new_address = pointer.address;
-      idata.size = change.new_size = pointer.size;
-      idata.filegroup = change.filegroup;
-      ++idata.incarnation;
-    });
+    queue.add(owner, parts_.codec.seal(*inode), BlockRole::kInode,
+              [&change, &idata](const Pointer& pointer) {
+                idata.address = change.new_address = pointer.address;
+                idata.size = change.new_size = pointer.size;
+                idata.filegroup = change.filegroup;
+                ++idata.incarnation;
+              });
   }
   queue.flush();
   return changes;

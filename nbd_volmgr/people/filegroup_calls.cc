@@ -15,7 +15,8 @@ Filegroup filegroup_from_wire(const lhash::Filegroup& in) {
           .held_exclusively = in.held_exclusively(),
           .owner = printable(in.owner_name()),
           .key_epoch = in.key_epoch(),
-          .source = FilegroupId{in.source()}};
+          .source = FilegroupId{in.source()},
+          .codec = in.codec() == lhash::ZSTD ? Codec::kZstd : Codec::kNone};
 }
 
 Result<Filegroup> find_filegroup(LhashLine& lhashd, const std::string& name) {
@@ -26,6 +27,14 @@ Result<Filegroup> find_filegroup(LhashLine& lhashd, const std::string& name) {
   lhash::Filegroup reply;
   TRY(lhashd.call(lhash::GET_FILEGROUP, call, reply));
   return filegroup_from_wire(reply);
+}
+
+Status set_codec(LhashLine& lhashd, FilegroupId filegroup, Codec codec) {
+  lhash::SetCodecCall call;
+  call.set_filegroup(raw(filegroup));
+  call.set_codec(static_cast<lhash::Codec>(codec));
+  lhash::Empty reply;
+  return lhashd.call(lhash::SET_CODEC, call, reply);
 }
 
 Result<std::vector<Filegroup>> list_filegroups(LhashLine& lhashd, FilegroupKind kind) {

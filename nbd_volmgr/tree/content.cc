@@ -85,6 +85,7 @@ void Content::seal_records(SealQueue& queue) {
     }
     queue.add({owner_, bytes_of(*slot.record)}, [this, &slot](const Pointer& pointer) {
       const std::lock_guard lock(mutex_);
+      allocated_ -= std::min<uint64_t>(allocated_, slot.record->size() - pointer.size);
       slot = {.pointer = pointer};
     });
   });
@@ -93,7 +94,7 @@ void Content::seal_records(SealQueue& queue) {
 void Content::seal_nodes(unsigned level, SealQueue& queue) {
   tree_.for_each_slot(level + 1, [&](Slot& slot, const NodePlace& place, size_t index) {
     if (!slot.node) return;
-    queue.add(owner_, slot.node->encode(place.child(index)), false,
+    queue.add(owner_, slot.node->encode(place.child(index)), BlockRole::kNode,
               [this, &slot](const Pointer& pointer) {
                 const std::lock_guard lock(mutex_);
                 slot = {.pointer = pointer};

@@ -41,12 +41,12 @@ Status Content::try_read(uint64_t offset, MutableBytes out, BlockReader::Pattern
     if (region.kind == Region::Kind::kLeaf) {
       const std::string* unsealed = region.record(record - region.first);
       const Pointer pointer = region.pointer(record - region.first);
-      const size_t length = unsealed != nullptr ? unsealed->size() : pointer.size;
+      const size_t length = unsealed != nullptr ? unsealed->size() : pointer.reach(record_bytes_);
       present = length > within ? std::min(part.size(), length - within) : 0;
       if (present > 0 && unsealed != nullptr) {
         std::memcpy(part.data(), unsealed->data() + within, present);
       } else if (present > 0) {
-        pieces.push_back({pointer, within, part.first(present)});
+        pieces.push_back({pointer, record_bytes_, within, part.first(present)});
       }
     }
     std::memset(part.data() + present, 0, part.size() - present);

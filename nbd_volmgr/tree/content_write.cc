@@ -15,6 +15,11 @@ constexpr size_t kSealAtOnceBytes = 64 * kKiB;
 // Bounds the frees that one Update adds to a commit.
 constexpr size_t kLeavesPerStep = 64;
 
+void drop_trailing_zeros(std::string& bytes) {
+  bytes.resize(bytes.find_last_not_of('\0') + 1);
+  bytes.shrink_to_fit();
+}
+
 }  // namespace
 
 Status Content::write(Transaction& transaction, uint64_t offset, ByteView data) {
@@ -59,8 +64,8 @@ Status Content::write_records(Transaction& transaction, uint64_t offset, ByteVie
     Slot& slot = (*leaf)->slot((first + i) % kFanout);
     clear(transaction, slot);
     slot.pointer = pointers[i];
+    allocated_ += slot.pointer.size;
   }
-  allocated_ += data.size();
   note_change(transaction, offset + data.size());
   return {};
 }
@@ -101,14 +106,15 @@ Result<Slot*> Content::edit_record(Transaction& transaction, Lock& lock, uint64_
   while (true) {
     ASSIGN(Slot* const slot, edit_slot(transaction, lock, record));
     if (slot->record) return slot;
-    if (slot->pointer.size <= overwritten_bytes) {
+    if (slot->pointer.reach(record_bytes_) <= overwritten_bytes) {
       bytes.clear();
     } else if (!loaded || loaded.address != slot->pointer.address) {
       loaded = slot->pointer;
       lock.unlock();
-      bytes.resize(loaded.size);
-      const BlockPiece piece{loaded, 0, mutable_bytes_of(bytes)};
+      bytes.resize(loaded.reach(record_bytes_));
+      const BlockPiece piece{loaded, record_bytes_, 0, mutable_bytes_of(bytes)};
       const Status read = reader_.read({&piece, 1}, BlockReader::Pattern::kSequential);
+      if (loaded.codec != Codec::kNone) drop_trailing_zeros(bytes);
       lock.lock();
       TRY(read);
       continue;
@@ -206,7 +212,7 @@ Status Content::zero_in_record(Transaction& transaction, Lock& lock, uint64_t be
   TRY(tree_.locate(record, loader, region));
   if (region.kind == Region::Kind::kHoles) return {};
   if (region.kind == Region::Kind::kLeaf && region.record(record - region.first) == nullptr &&
-      region.pointer(record - region.first).size <= from) {
+      region.pointer(record - region.first).reach(record_bytes_) <= from) {
     return {};
   }
 

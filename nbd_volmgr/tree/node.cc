@@ -46,8 +46,9 @@ Status StoredNode::parse(const NodePlace& place, uint32_t record_bytes) {
     if (const auto size = reader.get<uint32_t>(); size == 0 || size > largest) {
       return fail(Errc::kCorrupt, "a tree node points at a block of {} bytes", size);
     }
-    if (const auto codec = reader.get<Codec>(); codec != Codec::kNone) {
-      return fail(Errc::kCorrupt, "a tree node names codec {}, which this version does not know",
+    if (const auto codec = reader.get<Codec>();
+        codec > (place.level == 0 ? Codec::kZstd : Codec::kNone)) {
+      return fail(Errc::kCorrupt, "a tree node names codec {}, which this version cannot use there",
                   raw(codec));
     }
   }

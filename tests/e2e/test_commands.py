@@ -94,6 +94,7 @@ def test_every_json_field_is_in_the_manual(site: Site) -> None:
     ("safius-admin volume create a 99999999999999999999", "size"),
     ("safius-admin volume create a/b 1G", "volume name"),
     ("safius-admin volume create a 1G --block-size 12k", "power of two"),
+    ("safius-admin volume create a 1G --compression gzip", "'zstd' or 'none'"),
     ("safius-admin volume import a b --block-size 0", "power of two"),
     ("safius-admin audit --sample 0", "at least 1"),
     ("safius-admin audit --sample 1000001", "at most"),
@@ -128,10 +129,11 @@ def test_volume_life_cycle(servers: Site) -> None:
     assert "disk" in servers.admin("volume", "create", "disk", "2G", status=1).stderr
     assert "--shrink" in servers.admin("volume", "resize", "disk", "1M", status=1).stderr
     servers.admin("volume", "resize", "disk", "3G")
-    assert re.search(r"disk +3 GiB +0 B +64 KiB +-", servers.admin("volume", "list").stdout)
+    assert re.search(r"disk +3 GiB +0 B +64 KiB +none +-", servers.admin("volume", "list").stdout)
     servers.admin("volume", "resize", "disk", "1M", "--shrink")
     assert servers.volumes() == {"disk": {"name": "disk", "size": 1 << 20, "allocated_bytes": 0,
-                                          "block_size": 65536, "holder": None}}
+                                          "block_size": 65536, "compression": "none",
+                                          "holder": None}}
     servers.admin("volume", "delete", "disk")
     for words in (("delete", "disk"), ("resize", "disk", "1G"), ("delete", "main")):
         assert "no volume" in servers.admin("volume", *words, status=1).stderr

@@ -83,6 +83,8 @@ def test_site_opens_whole(stored: Site) -> None:
     assert "deleted" in expected(stored, "trees", "sealed").keys() - tree.keys()
     assert (stored.mnt / "record").read_bytes() == pattern("record", 20_000)
     assert admin.share("main")["key_epoch"] == 2
+    assert all(block["size"] < 100 for block in blocks_of(admin, "main:/compressed", "record"))
+    assert admin.share("disk")["compression"] == "zstd"
 
     assert_whole(stored, "live", "sealed", "unsealed")
     assert_takes_writes(stored)

@@ -40,7 +40,7 @@ keep_sources(common armour bytes options result text crypto/.* http/url statemen
              "wire/(channel|message|secure|storage.pb|tls|tls_context)")
 keep_sources(storaged base index_rows pack_format pack_reader rule_book
              "s3/(object_names|replies|settings)")
-keep_sources(nbd_volmgr inode.pb inode_codec profile rollback seen blocks/load_check
+keep_sources(nbd_volmgr inode.pb inode_codec profile rollback seen "blocks/(codec|load_check)"
              "commit/(local_log|log_state|repair_stream)" "people/(delegate|own_key)"
              "tree/(content|node)")
 keep_sources(lhashd commit_payload tables "checkpoint/(checkpoint_reader|page)" proof/.*

@@ -171,7 +171,9 @@ Filegroup Site::make_filegroup(VolumeManager& manager, RunId run, const std::str
     stamp(top, update, model.change(run, began, top.number(), 0, {}));
   };
   const uint32_t record_bytes = dice.among({kChunkBytes, kVolumeRecordBytes});
-  Filegroup made = works(name, manager.create_filegroup(name, kind, record_bytes, 0, shape_top));
+  const Codec codec = dice.one_in(4) ? Codec::kZstd : Codec::kNone;
+  Filegroup made =
+      works(name, manager.create_filegroup(name, kind, record_bytes, 0, shape_top, codec));
   model.end_update(run, began);
   model.end_flush(run, model.begin_flush(run), Model::Flushed::kAll);
   return made;

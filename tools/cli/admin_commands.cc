@@ -38,6 +38,11 @@ Status check_block_size(uint64_t bytes) {
               bytes);
 }
 
+void bind_compression(Invocation& call, std::string* name) {
+  *name = name_of(Codec::kNone);
+  call.options().text("compression", name, "zstd or none (default: none)");
+}
+
 void bind_snapshot(Invocation& call, std::string* name) {
   call.options().text("snapshot", name, "read this snapshot in place of the live site");
 }
@@ -56,11 +61,14 @@ Status as_fileserver(const Invocation& call, const std::string& job, const Files
 Status run_create(Invocation& call) {
   uint64_t block_bytes = kVolumeRecordBytes;
   bind_block_size(call, &block_bytes);
+  std::string compression;
+  bind_compression(call, &compression);
   ASSIGN(const auto operands, parse_volume_command(call));
   ASSIGN(const uint64_t size, parse_volume_size(operands[1]));
   TRY(check_block_size(block_bytes));
+  ASSIGN(const Codec codec, parse_codec(compression));
   TRY(as_fileserver(call, "volume create", [&](VolumeManager& manager) {
-    return create_volume(manager, operands[0], size, block_bytes);
+    return create_volume(manager, operands[0], size, block_bytes, codec);
   }));
   print(render_volume_change("Created", operands[0], size, call.json()));
   return {};
@@ -132,10 +140,14 @@ Status run_import(Invocation& call) {
   TransferRequest request;
   uint64_t block_bytes = kVolumeRecordBytes;
   bind_block_size(call, &block_bytes);
+  std::string compression;
+  bind_compression(call, &compression);
   call.options().flag("overwrite", &request.overwrite, "replace the data of an existing volume");
   ASSIGN(const auto operands, parse_volume_command(call));
   TRY(check_block_size(block_bytes));
+  ASSIGN(const Codec codec, parse_codec(compression));
   if (call.options().given("block-size")) request.block_bytes = block_bytes;
+  if (call.options().given("compression")) request.codec = codec;
   request.volume = operands[0];
   request.location = operands[1];
   return run_transfer(call, "volume import", "Imported", import_volume, request);

@@ -140,6 +140,13 @@ Status run_share_rotate(Invocation& call) {
   });
 }
 
+Status run_share_compress(Invocation& call) {
+  ASSIGN(const auto operands, parse_named(call, "share"));
+  ASSIGN(const Codec codec, parse_codec(operands[1]));
+  return with_roster(call,
+                     [&](const Roster& roster) { return roster.set_codec(operands[0], codec); });
+}
+
 Status run_share_list(Invocation& call) {
   call.takes_json();
   ASSIGN(const auto operands, parse_named(call, "share"));
@@ -196,6 +203,8 @@ constexpr auto kSharingCommands = std::to_array<Command>({
     {"share add", "NAME USER", "Let a user read or write a share or volume", run_share_add},
     {"share remove", "NAME USER", "Remove a member, and change the key", run_share_remove},
     {"share rotate", "NAME", "Change a share's or a volume's key", run_share_rotate},
+    {"share compress", "NAME zstd|none",
+     "Choose how a share's or a volume's new data is compressed", run_share_compress},
     {"share list", "[NAME]", "List your shares and volumes, or the members of one", run_share_list},
     {"fileserver invite", "NAME", "Print an invite for a host", run_invite<PartyKind::kHost>},
     {"fileserver enrol", "INVITE", "Make this host's profile and enrol its keys", run_join},

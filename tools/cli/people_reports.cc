@@ -64,7 +64,7 @@ std::string render_hosts(const std::vector<Party>& hosts, bool json) {
 
 std::string render(const std::vector<Share>& shares, bool json) {
   Json listed = Json::array();
-  std::vector<Row> rows = {{"NAME", "KIND", "OWNER", "YOUR ACCESS", "KEY EPOCH"}};
+  std::vector<Row> rows = {{"NAME", "KIND", "OWNER", "YOUR ACCESS", "KEY EPOCH", "COMPRESSION"}};
   std::vector<Row> member_rows = {{"MEMBER", "ACCESS"}};
   for (const auto& [filegroup, members] : shares) {
     const char* kind = filegroup.kind == FilegroupKind::kVolume ? "volume" : "share";
@@ -72,9 +72,11 @@ std::string render(const std::vector<Share>& shares, bool json) {
                       {"kind", kind},
                       {"owner", text_or_null(filegroup.owner)},
                       {"access", name_of(filegroup.access)},
-                      {"key_epoch", filegroup.key_epoch}});
+                      {"key_epoch", filegroup.key_epoch},
+                      {"compression", safius::name_of(filegroup.codec)}});
     rows.push_back({filegroup.name, kind, or_dash(filegroup.owner), name_of(filegroup.access),
-                    std::to_string(filegroup.key_epoch)});
+                    std::to_string(filegroup.key_epoch),
+                    std::string(safius::name_of(filegroup.codec))});
     for (const Member& member : members) {
       listed.back()["members"].push_back(
           {{"user", member.user}, {"access", name_of(member.access)}});

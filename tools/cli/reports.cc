@@ -146,20 +146,22 @@ std::string render(const SiteStatus& status, bool json) {
 
 std::string render(const std::vector<VolumeInfo>& volumes, bool json) {
   Json listed = Json::array();
-  std::vector<Row> rows = {{"NAME", "SIZE", "ALLOCATED", "BLOCK", "HOLDER"}};
+  std::vector<Row> rows = {{"NAME", "SIZE", "ALLOCATED", "BLOCK", "COMPRESSION", "HOLDER"}};
   for (const VolumeInfo& volume : volumes) {
     const bool intact = volume.damage.empty();
     const auto number = [&](uint64_t bytes) { return intact ? Json(bytes) : Json(); };
     const auto size = [&](uint64_t bytes) { return intact ? format_size(bytes) : "damaged"; };
+    const std::string codec(safius::name_of(volume.filegroup.codec));
     const std::string& holder = volume.filegroup.holder;
     listed.push_back({{"name", printable(volume.filegroup.name)},
                       {"size", number(volume.size)},
                       {"allocated_bytes", number(volume.allocated_bytes)},
                       {"block_size", number(volume.block_bytes)},
+                      {"compression", codec},
                       {"holder", text_or_null(holder)}});
     if (!intact) listed.back()["damage"] = printable(volume.damage);
     rows.push_back({volume.filegroup.name, size(volume.size), size(volume.allocated_bytes),
-                    size(volume.block_bytes), holder.empty() ? "-" : holder});
+                    size(volume.block_bytes), codec, holder.empty() ? "-" : holder});
   }
   if (json) return dump({{"volumes", listed}});
   return volumes.empty() ? "No volumes. Make one with 'safius-admin volume create NAME SIZE'.\n"

@@ -66,9 +66,12 @@ class Examiner::Pages final : public fs::PageSource {
     }
     ASSIGN(auto loaded, examiner_.load(version_.row, page->second));
     if (Fault* const found = std::get_if<Fault>(&loaded)) return stop_at(std::move(*found));
-    const ByteView bytes = std::get<CachedBlock>(loaded).bytes;
-    const size_t count = std::min(bytes.size(), out.size());
-    decrypt_part(page->second.pointer.key, 0, bytes.first(count), out.first(count));
+    const Pointer& pointer = page->second.pointer;
+    const BlockPiece piece{pointer, fs::kPageBytes, 0,
+                           out.first(std::min<size_t>(pointer.reach(fs::kPageBytes), out.size()))};
+    if (!piece.open(std::get<CachedBlock>(loaded).bytes)) {
+      return malformed_page(number, "does not decompress");
+    }
     return out.size();
   }
 

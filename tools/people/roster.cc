@@ -107,6 +107,11 @@ Result<Filegroup> Roster::filegroup(const std::string& name) const {
   return find_filegroup(*lhashd_, name);
 }
 
+Status Roster::set_codec(const std::string& name, Codec codec) const {
+  ASSIGN(const Filegroup found, filegroup(name));
+  return safius::set_codec(*lhashd_, found.id, codec);
+}
+
 Result<Share> Roster::share(const std::string& name) const {
   Share share;
   ASSIGN(share.filegroup, filegroup(name));

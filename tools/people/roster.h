@@ -59,6 +59,7 @@ class Roster {
   Result<std::vector<Share>> shares() const;
   Result<Filegroup> filegroup(const std::string& name) const;
   Result<Share> share(const std::string& name) const;
+  Status set_codec(const std::string& name, Codec codec) const;
   KeySharing keys() const { return {*lhashd_, profile_.credentials, random_}; }
 
   Result<std::vector<Incident>> incidents() const;

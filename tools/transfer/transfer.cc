@@ -76,10 +76,21 @@ Failure with_aftermath(const Error& cause, std::string_view aftermath) {
               cause.code == Errc::kInterrupted ? "interrupted" : cause.message, aftermath);
 }
 
+Status check_same_codec(VolumeManager& manager, const TransferRequest& request) {
+  if (!request.codec) return {};
+  ASSIGN(const Filegroup volume, find_volume(manager, request.volume));
+  if (volume.codec == *request.codec) return {};
+  return fail(Errc::kExists,
+              "volume {} exists with the compression '{}'; leave out --compression, or change it "
+              "with `safius share compress`",
+              quote(request.volume), name_of(volume.codec));
+}
+
 Result<CopyTotals> import_into_new(VolumeManager& manager, Image& source,
                                    const TransferRequest& request) {
   TRY(create_volume(manager, request.volume, source.size(),
-                    request.block_bytes.value_or(kVolumeRecordBytes)));
+                    request.block_bytes.value_or(kVolumeRecordBytes),
+                    request.codec.value_or(Codec::kNone)));
   ASSIGN(const auto volume, Volume::open(manager, request.volume, true));
   Result<CopyTotals> totals = fill(*volume, source, request.control);
   if (totals) return totals;
@@ -105,6 +116,7 @@ Result<CopyTotals> import_volume(VolumeManager& manager, const TransferRequest& 
   }
   TRY(existing);
   TRY(check_reusable(**existing, *source, request));
+  TRY(check_same_codec(manager, request));
   Result<CopyTotals> totals = fill(**existing, *source, request.control);
   if (totals) return totals;
   return with_aftermath(totals.error(),

@@ -17,6 +17,7 @@ struct TransferRequest {
 
   // Only for an import.
   std::optional<uint64_t> block_bytes;
+  std::optional<Codec> codec;
   bool overwrite = false;
 };
 

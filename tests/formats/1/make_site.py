@@ -157,6 +157,10 @@ def fill(site: Site) -> dict[str, Any]:
     site.admin("snapshot", "create", "sealed")
 
     admin.safius("share", "rotate", "main")
+    admin.safius("share", "compress", "main", "zstd")
+    write_synced(site.mnt / "compressed", b"compressed\n" * 11_916)
+    admin.safius("share", "compress", "main", "none")
+    admin.safius("share", "compress", "disk", "zstd")
     (site.mnt / "deleted").unlink()
     write_synced(site.mnt / "replaced", b"second key epoch\n")
     site.restart()

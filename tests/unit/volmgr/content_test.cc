@@ -51,16 +51,30 @@ void expect_holes_are_zero(VolumeManager& manager, InodeNumber inode, Model& mod
   EXPECT_TRUE(punched.windows == model.windows);
 }
 
-class RandomChanges : public ::testing::TestWithParam<uint32_t> {};
+class RandomChanges : public ::testing::TestWithParam<std::tuple<uint32_t, Codec>> {};
+
+// By turns it does not compress, compresses by half, ends in zeros, and is all one byte.
+std::string mixed_pattern(size_t size, uint64_t seed) {
+  std::string bytes = pattern(size, seed);
+  for (size_t at = 0; at < size; ++at) {
+    if (seed % 4 == 1) bytes[at] &= 0xf;
+    if (seed % 4 == 2 && at > size / 3) bytes[at] = 0;
+    if (seed % 4 == 3) bytes[at] = 'z';
+  }
+  return bytes;
+}
 
 TEST_P(RandomChanges, MatchAModelAndLeakNothing) {
   const TestSite site;
   Profile profile = site.profile();
   profile.settings.cache_bytes = 16 * kMiB;
   auto manager = must(VolumeManager::start(system_env(), profile, "test"));
-  const InodeNumber inode = make_share(*manager, "share", GetParam()).top;
+  const auto [record_bytes, codec] = GetParam();
+  const InodeNumber inode =
+      must(manager->create_filegroup("share", FilegroupKind::kShare, record_bytes, 0, {}, codec))
+          .top;
   Model model({0, 64 * kMiB - kMiB, 8 * kGiB - kMiB, kMaxFileBytes - Model::kWindow});
-  std::mt19937_64 random(GetParam());
+  std::mt19937_64 random(record_bytes);
 
   for (int step = 0; step < 600; ++step) {
     SCOPED_TRACE(step);
@@ -73,7 +87,7 @@ TEST_P(RandomChanges, MatchAModelAndLeakNothing) {
     const size_t at = random() % ((Model::kWindow - length) >> random() % 2 * 9) / grain * grain;
     const uint64_t choice = random() % 100;
     if (choice < 40) {
-      const std::string data = pattern(std::min<size_t>(length, kMaxWriteBytes), random());
+      const std::string data = mixed_pattern(std::min<size_t>(length, kMaxWriteBytes), random());
       must(write_to(*manager, inode, start + at, data));
       model.write(start, at, data);
     } else if (choice < 50) {
@@ -106,7 +120,8 @@ TEST_P(RandomChanges, MatchAModelAndLeakNothing) {
 }
 
 INSTANTIATE_TEST_SUITE_P(RecordSizes, RandomChanges,
-                         ::testing::Values(4096, 16384, 131072, 1048576));
+                         ::testing::Combine(::testing::Values(4096, 16384, 131072, 1048576),
+                                            ::testing::Values(Codec::kNone, Codec::kZstd)));
 
 TEST(Content, ASmallFileIsOneBlock) {
   const TestSite site;
@@ -251,6 +266,9 @@ TEST(StoredNode, RefusesWhatAnotherWriterCouldAbuse) {
   for (size_t size = 0; size < good.size(); ++size) {
     EXPECT_TRUE(fails_with(parse_node(good.substr(0, size), place), Errc::kCorrupt));
   }
+  node.slot(70).pointer.codec = Codec::kZstd;
+  must(parse_node(node.encode(place), place));
+  EXPECT_TRUE(fails_with(parse_node(node.encode({1, 0}), {1, 0}), Errc::kCorrupt, "codec 1"));
   node.slot(70).pointer.codec = Codec{7};
   EXPECT_TRUE(fails_with(parse_node(node.encode(place), place), Errc::kCorrupt, "codec 7"));
   node.slot(70).pointer = {.size = kChunkBytes + 1};
