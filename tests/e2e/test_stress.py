@@ -12,7 +12,7 @@ from harness import Site, run
 STRESSORS = {
     "access": "300", "chdir": "3 --chdir-dirs 64", "chmod": "20", "chown": "300",
     "copy-file": "100 --copy-file-bytes 128M", "dentry": "600 --dentries 256",
-    "dir": "600 --dir-dirs 256", "dirdeep": "300", "dirmany": "2000",
+    "dir": "600 --dir-dirs 256", "dirmany": "2000",
     "dnotify": "10", "fallocate": "4 --fallocate-bytes 8M", "fcntl": "200", "filename": "500",
     "flock": "1000", "fpunch": "10", "fsize": "20", "hdd": "600 --hdd-bytes 8M",
     "inotify": "3", "iomix": "1000 --iomix-bytes 4M", "lease": "50", "link": "1",
@@ -24,9 +24,8 @@ STRESSORS = {
 }
 
 
-@pytest.mark.timeout(1400)
-def test_stress_ng(site: Site) -> None:
-    for name, bounds in STRESSORS.items():
+def stress(site: Site, stressors: dict[str, str]) -> None:
+    for name, bounds in stressors.items():
         report = run("stress-ng", f"--{name}", 2, f"--{name}-ops", *bounds.split(), "--verify",
                      "--timeout", 120, "--temp-path", site.mnt, "--metrics-brief", cwd=site.mnt)
         text = report.stdout + report.stderr
@@ -34,6 +33,19 @@ def test_stress_ng(site: Site) -> None:
         assert re.search(rf"\] {name} +[1-9]", text), text
     site.assert_no_leak()
     site.assert_no_alarm()
+
+
+@pytest.mark.timeout(1400)
+def test_stress_ng(site: Site) -> None:
+    stress(site, STRESSORS)
+
+
+def test_deep_directories(site: Site) -> None:
+    """This stressor gives up if the count of free inodes rises, as it does when another program
+    frees space on the store's disk. In a new store with a capacity, the count starts by falling."""
+    site.config("storaged").set("capacity", "256M")
+    site.restart()
+    stress(site, {"dirdeep": "300"})
 
 
 def test_dbench_on_two_mounts(site: Site, mounts: tuple[Path, Path]) -> None:
