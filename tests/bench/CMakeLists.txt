@@ -5,5 +5,8 @@ target_link_libraries(safius-bench-populate PRIVATE safius_testing safius_nbd_vo
 add_executable(safius-bench-blocks tiny_blocks.cc)
 target_link_libraries(safius-bench-blocks PRIVATE safius_peer)
 
-set_target_properties(safius-bench-populate safius-bench-blocks PROPERTIES
+add_executable(safius-bench-stores store_latency.cc)
+target_link_libraries(safius-bench-stores PRIVATE safius_testing safius_nbd_volmgr)
+
+set_target_properties(safius-bench-populate safius-bench-blocks safius-bench-stores PROPERTIES
   RUNTIME_OUTPUT_DIRECTORY ${PROJECT_BINARY_DIR}/tests)

@@ -1,4 +1,4 @@
-"""The rows about S3 and etcd. Sizes are for a scale of 1."""
+"""The rows about S3 and etcd."""
 
 import hashlib
 import os
@@ -15,9 +15,9 @@ from harness.ceph import SIGNING, Ceph
 from harness.etcd import Etcd
 from harness.group import Group
 
+from .rows import read_file, row, write_file
 from .systems import SafiusFiles, System
 from .trial import GIB, KIB, MIB, Trial, cpu_seconds
-from .workloads import read_file, row, write_file
 
 PART_BYTES = 8 * MIB
 FAILOVER_SECONDS = 10

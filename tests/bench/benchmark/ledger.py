@@ -5,9 +5,9 @@ import statistics
 
 from harness import BUILD, Site, run
 
+from .rows import command_ms, read_file, row, write_file
 from .systems import SafiusFiles
 from .trial import GIB, MIB, Trial
-from .workloads import command_ms, read_file, row, write_file
 
 BLOCKS_BETWEEN_PRUNES = 1_000_000
 

@@ -9,11 +9,13 @@ from pathlib import Path
 
 from harness import BUILT, Sandbox
 
-from . import engines, ledger  # noqa: F401 (importing them adds their rows)
-from .report import Samples, machine, summarise, table
+# Importing these adds their rows, in this order.
+from . import files, volumes, paper, scale, directories, people, ledger, engines  # noqa: F401
+from .plots import draw
+from .report import Samples, judge, machine, summarise, table, verdict_table
+from .rows import ROWS, Row
 from .systems import System
 from .trial import Figure, Trial
-from .workloads import ROWS, Row
 
 TRIAL_TIMEOUT_SECONDS = 4 * 3600
 
@@ -32,6 +34,7 @@ def parse_arguments() -> argparse.Namespace:
     parser.add_argument("--directory", type=Path, default=Path("/var/tmp"),
                         help="where the systems store their data (default: /var/tmp)")
     parser.add_argument("--json", type=Path, metavar="FILE", help="also write the results here")
+    parser.add_argument("--plots", type=Path, metavar="DIR", help="also write SVG plots here")
     arguments = parser.parse_args()
     for pattern in arguments.rows:
         if not fnmatch.filter([row.name for row in ROWS], pattern):
@@ -77,7 +80,12 @@ def main() -> int:
     setting = {**machine(), "scale": arguments.scale}
     print(", ".join(f"{key}: {value}" for key, value in setting.items()), end="\n\n")
     print(table(results))
+    if verdicts := judge(results):
+        print(f"\n{verdict_table(verdicts)}")
     if arguments.json:
-        document = {**setting, "results": [dataclasses.asdict(result) for result in results]}
+        document = {**setting, "results": [dataclasses.asdict(result) for result in results],
+                    "targets": [dataclasses.asdict(verdict) for verdict in verdicts]}
         arguments.json.write_text(json.dumps(document, indent=2) + "\n")
+    if arguments.plots:
+        draw(samples, results, arguments.plots)
     return 0

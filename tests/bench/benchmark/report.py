@@ -27,6 +27,19 @@ class Result:
     cpu_seconds: Optional[float]
     peak_mib: Optional[float]
     limit: Optional[float]
+    target: Optional[float]
+    is_peer: bool
+
+
+@dataclass
+class Verdict:
+    """How SAFIUS stands against the fastest peer."""
+
+    row: str
+    figure: str
+    peer: str
+    ratio: float
+    target: float
 
 
 def _median(values: list[Optional[float]]) -> Optional[float]:
@@ -44,11 +57,22 @@ def summarise(samples: Samples) -> list[Result]:
         results.append(Result(
             row, name, system, figures[0].unit, values, median,
             spread=(max(values) - min(values)) / median if median else 0,
-            safius_ratio=ours / median if ours and system != "safius" else None,
+            safius_ratio=ours / median if ours and median and system != "safius" else None,
             cpu_seconds=_median([one.cpu_seconds for one in figures]),
-            peak_mib=_median([one.peak_mib for one in figures]), limit=figures[0].limit))
+            peak_mib=_median([one.peak_mib for one in figures]), limit=figures[0].limit,
+            target=figures[0].target, is_peer=all(one.is_peer for one in figures)))
     order = [key[:2] for key in samples]
     return sorted(results, key=lambda result: order.index((result.row, result.figure)))
+
+
+def judge(results: list[Result]) -> list[Verdict]:
+    fastest: dict[tuple[str, str], Verdict] = {}
+    for one in results:
+        if one.is_peer and one.target is not None and one.safius_ratio is not None:
+            verdict = Verdict(one.row, one.figure, one.system, one.safius_ratio, one.target)
+            key = one.row, one.figure
+            fastest[key] = min(fastest.get(key, verdict), verdict, key=lambda each: each.ratio)
+    return list(fastest.values())
 
 
 def _number(value: Optional[float]) -> str:
@@ -57,8 +81,19 @@ def _number(value: Optional[float]) -> str:
     return f"{value:,.0f}" if value >= 100 else f"{value:.3g}"
 
 
+def _markdown(lines: list[list[str]]) -> str:
+    widths = [max(map(len, column)) for column in zip(*lines)]
+    ruled = [lines[0], ["-" * width for width in widths], *lines[1:]]
+    return "\n".join(f"| {' | '.join(map(str.ljust, line, widths))} |" for line in ruled)
+
+
+def verdict_table(verdicts: list[Verdict]) -> str:
+    return _markdown([["Row", "Figure", "Fastest peer", "SAFIUS / this", "Target"], *(
+        [one.row, one.figure, one.peer, _number(one.ratio),
+         _number(one.target) + " MISSED" * (one.ratio < one.target)] for one in verdicts)])
+
+
 def table(results: list[Result]) -> str:
-    """In Markdown."""
     lines = [["Row", "Figure", "System", "Median", "Unit", "Spread", "SAFIUS / this", "CPU s",
               "Peak MiB", "Limit"]]
     for result in results:
@@ -67,9 +102,7 @@ def table(results: list[Result]) -> str:
                       f"{result.spread:.0%}" if len(result.values) > 1 else "",
                       _number(result.safius_ratio), _number(result.cpu_seconds),
                       _number(result.peak_mib), _number(result.limit) + " EXCEEDED" * over])
-    widths = [max(map(len, column)) for column in zip(*lines)]
-    lines.insert(1, ["-" * width for width in widths])
-    return "\n".join(f"| {' | '.join(map(str.ljust, line, widths))} |" for line in lines)
+    return _markdown(lines)
 
 
 def machine() -> dict[str, object]:

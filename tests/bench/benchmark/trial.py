@@ -4,7 +4,7 @@ import contextlib
 import os
 import re
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Optional
@@ -14,6 +14,7 @@ from harness import Process, Sandbox
 from .systems import System
 
 KIB, MIB, GIB = 1 << 10, 1 << 20, 1 << 30
+MEMORY_BUDGET_MIB = 256 + 128
 
 
 @dataclass
@@ -24,6 +25,9 @@ class Figure:
     limit: Optional[float] = None  # the most that SAFIUS allows itself
     cpu_seconds: Optional[float] = None  # of the system's processes, not of the workload
     peak_mib: Optional[float] = None  # the sum of their peaks
+    target: Optional[float] = None  # the least for SAFIUS's value over the fastest peer's
+    is_peer: bool = False
+    series: Sequence[float] = ()  # the measurements behind `value`, to be plotted in order
 
 
 @dataclass
@@ -39,10 +43,11 @@ class Trial:
         return max(round(count * self.scale), 10)
 
     @contextlib.contextmanager
-    def rate(self, system: System, name: str, unit: str, amount: float) -> Iterator[Figure]:
+    def rate(self, system: System, name: str, unit: str, amount: float,
+             target: Optional[float] = None) -> Iterator[Figure]:
         """Records `amount` for each second that the block takes."""
         processes = system.processes().values()
-        figure = Figure(name, unit, 0)
+        figure = Figure(name, unit, 0, target=target, is_peer=system.is_peer)
         cpu_before = sum(map(cpu_seconds, processes))
         started = time.perf_counter()
         yield figure
