@@ -76,7 +76,7 @@ Status PackLog::start_pack() {
   Status written = pack->writer->write_at(0, {&label, 1});
   if (written) written = write_records(*pack->writer, {id, kLabelBytes}, {&mark, 1});
   if (!written) {
-    if (!store_.remove(id)) resize(id, 0);  // compaction will try again
+    note_removal(id, store_.remove(id));
     return written;
   }
   pack->end = Location{id, kLabelBytes}.after(mark.header.record_bytes());
@@ -203,7 +203,7 @@ void PackLog::end_epoch(const Error& cause) {
     const PackId id = pack->end.pack;
     pack->writer->discard_from(pack->synced_bytes);
     resize(id, pack->synced_bytes);
-    if (pack->synced_bytes == 0 && store_.remove(id)) packs_.erase(id);
+    if (pack->synced_bytes == 0) note_removal(id, store_.remove(id));
   }
   open_.clear();
   current_.reset();
@@ -237,6 +237,7 @@ PackLog::Sealed PackLog::seal() {
   lock.unlock();
   // A failure has been logged, and has cut the packs back to what is durable.
   std::ignore = sync(epoch);
+  forget_removed_packs();
   for (const PackInfo& pack : packs()) {
     if (pack.id < sealed.next_pack) sealed.packs[pack.id] = pack.bytes;
   }
@@ -274,11 +275,33 @@ uint64_t PackLog::total_bytes() const {
 }
 
 Status PackLog::remove(PackId pack) {
-  TRY(store_.remove(pack));
+  Status removed = store_.remove(pack);
   const Lock lock(mutex_);
+  note_removal(pack, removed);
+  return removed;
+}
+
+void PackLog::note_removal(PackId pack, const Status& removed) {
+  packs_[pack].is_half_removed = true;  // compaction will try again
+  if (!removed) return;
   resize(pack, 0);
   packs_.erase(pack);
-  return {};
+}
+
+// Recovery takes a pack that is listed and not there for one that it cannot read.
+void PackLog::forget_removed_packs() {
+  std::vector<PackId> doubtful;
+  Lock lock(mutex_);
+  for (const auto& [pack, known] : packs_) {
+    if (known.is_half_removed) doubtful.push_back(pack);
+  }
+  for (const PackId pack : doubtful) {
+    lock.unlock();
+    uint8_t byte = 0;
+    const Result<size_t> found = store_.read(pack, 0, {&byte, 1});
+    lock.lock();
+    if (!found && found.error().code == Errc::kNotFound) note_removal(pack, {});
+  }
 }
 
 }  // namespace safius::storaged

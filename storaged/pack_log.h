@@ -81,6 +81,7 @@ class PackLog {
   struct Known {
     uint64_t bytes = 0;
     std::weak_ptr<const void> pin;
+    bool is_half_removed = false;  // its removal failed, perhaps only at the sync
   };
   using Lock = std::unique_lock<std::mutex>;
 
@@ -91,6 +92,8 @@ class PackLog {
   Status write_mark(Lock& lock, bool stopped);
   Status write_records(PackWriter& writer, Location at, std::span<const Record> records) const;
   void resize(PackId pack, uint64_t bytes);
+  void note_removal(PackId pack, const Status& removed);
+  void forget_removed_packs();
   void end_epoch(const Error& cause);
 
   PackStore& store_;

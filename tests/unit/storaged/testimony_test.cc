@@ -73,6 +73,18 @@ TEST_F(Testifying, AFailureThatMayPassIsNoDenial) {
   EXPECT_EQ(found().bytes, block.address.bytes);
 }
 
+TEST_F(Testifying, APackWhoseRemovalDidNotSyncHidesNothing) {
+  restart();
+  fail_action(disk, FaultyDisk::Action::kSyncDirectory, Errc::kIo, "/packs");
+  EXPECT_TRUE(fails_with(alice->put(make_blocks(1, 100)), Errc::kIo));
+  // An index that cannot be written is recovered from the packs afterwards.
+  fail_action(disk, FaultyDisk::Action::kWrite, Errc::kNoSpace, "/index");
+  must(alice->request(frees(make_blocks(1, 10))));
+  disk.set_hook({});
+  must(alice->request(frees({block})));
+  EXPECT_EQ(found(), Digest());
+}
+
 TEST_F(Testifying, OnlyLinksBetweenTheSealAndTheHeadAreOwed) {
   must(notary.prune());
   must(notary.order({}));
