@@ -92,12 +92,17 @@ std::vector<Verdict> check_findings(Site& site, LhashLine& line) {
 // The first block that cannot be read must be proved against storaged.
 void examine_ruins(Site& site) {
   await_servers(site);
-  Status read;
-  {
+  const auto read_all = [&] {
     const InterruptScope scope([limit = now() + 20 * site.plan.lease] { return now() > limit; });
-    read = read_all_with_snapshots(site);
-  }
+    return read_all_with_snapshots(site);
+  };
+  Status read = read_all();
   const auto line = works("connecting", site.call_lhashd());
+  // A store that has lost its rules has every block and admits nobody, until a prune mends it.
+  if (!read && read.error().code == Errc::kDenied) {
+    std::ignore = order(*line, court::PRUNE);
+    read = read_all();
+  }
   const Status audited = order(*line, operators::AUDIT);
   const std::vector<Verdict> verdicts = check_findings(site, *line);
   if (read) return tally("traitors: all is readable in spite of storaged");
