@@ -233,7 +233,11 @@ Status Fileserver::sign_off() {
   std::vector<InodeNumber> earlier;
   while (true) {
     for (const InodeNumber orphan : lhashd.orphans()) trimmer.reap(orphan, PinKind::kSalvage);
-    TRY(settle());
+    // A deletion that is lost starts again, and may then commit too late for its frees.
+    for (uint64_t given = UINT64_MAX; given != trimmer.orphans_given();) {
+      given = trimmer.orphans_given();
+      TRY(settle());
+    }
     seen.record();
     Status retired = lhashd.retire();
     if (retired) break;

@@ -61,6 +61,11 @@ void Trimmer::on_loss(const Inode& inode) {
   reaped_.notify_all();
 }
 
+uint64_t Trimmer::orphans_given() {
+  const std::lock_guard lock(mutex_);
+  return done_ + orphans_.size();
+}
+
 Status Trimmer::await_reaped() { return await_orphans(false); }
 Status Trimmer::await_reaped_while_pinning() { return await_orphans(true); }
 

@@ -31,6 +31,8 @@ class Trimmer {
 
   // Reaps an inode again if it was being reaped when its changes were lost.
   void on_loss(const Inode& inode);
+  // How often reap() has been called, by on_loss() too.
+  uint64_t orphans_given();
   // Waits until the orphans given so far have been dealt with.
   Status await_reaped();
   // The same for a caller with pins. It does not wait for an inode whose unlink may have been lost:

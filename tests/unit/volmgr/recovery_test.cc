@@ -128,6 +128,43 @@ TEST(Recovery, FreesUncommittedBlocksAndOrphans) {
   EXPECT_EQ(must(read_from(*client, kept)), "");
 }
 
+// Each new connection of a recovery starts with no locks, so a deletion under way is lost.
+TEST(Recovery, FreesAnOrphanWhoseDeletionHasToStartAgain) {
+  const TestSite site;
+  const Filegroup share = make_share(*Client(site));
+  CuttableNetwork network;
+  std::atomic<int64_t> left = -1;
+  FaultyDisk slow_disk;
+  slow_disk.set_hook([&](FaultyDisk::Action action, const std::string&) {
+    if (action != FaultyDisk::Action::kSync) return Status();
+    if (left-- == 0) {
+      network.cut("lhashd");
+      network.heal();
+    }
+    system_clock().sleep_for(40ms);
+    return Status();
+  });
+  for (int64_t step = 0; left < 0; ++step) {
+    {
+      const Client dying(site);
+      {
+        Update update = must(dying->begin_update({}, UpdateKind::kGrow));
+        must(dying->create_inode(update, share.id, kChunkBytes))->make_orphan(update);
+      }
+      must(write_to(*dying, share.top, 0, "replaces a block"));
+      must(dying->flush());
+    }
+    left = step;
+    const Env env{slow_disk, network, system_clock(), system_random()};
+    if (const auto first = VolumeManager::start(env, site.profile("client"), "first")) {
+      must((*first)->close());
+    }
+    slow_disk.settle();
+    must(Client(site)->close());
+    ASSERT_EQ(site.store_status().blocks(), 1U) << step;
+  }
+}
+
 TEST(Recovery, FreesMoreOrphansThanOneMessageLists) {
   const TestSite site;
   {
