@@ -298,7 +298,8 @@ def test_holding_a_lock_that_is_not_a_volumes(world: World) -> None:
 
 @pytest.mark.parametrize("share, mode", [("team", EXCLUSIVE), ("shown", SHARED)])
 def test_sitting_on_a_lock_while_renewing(sandbox: Sandbox, share: str, mode: int) -> None:
-    world = make_world(sandbox, through_host=True, lease="5s", recall_timeout="5s")
+    # The rogue renews only between steps, and is not cut off if a short lease lapses first.
+    world = make_world(sandbox, through_host=True, recall_timeout="5s")
     rogue, inode = world.rogue, world.inodes[f"{share}/file"]
     idata = rogue.lock(inode, mode)
     rogue.do("store", inode, world.file_of("team")[1].filegroup)
@@ -322,8 +323,9 @@ def let_expire(world: World) -> None:
     assert world.host
     world.mallory.trust_briefly(world.host)
     wait_until(lambda: "has expired" in world.site.log("lhashd"), "the delegation to expire")
-    # lhashd connects to deliver the new rule.
-    wait_until(lambda: "closing connections" in world.site.log("storaged"), "storaged to notice")
+    # It takes a new connection, and lhashd may deliver the new rule on an earlier one.
+    wait_until(lambda: world.site.status() and "closing connections" in world.site.log("storaged"),
+               "storaged to notice")
     world.site.status()  # storaged logs that first, and has done it before it admits another.
 
 
