@@ -309,9 +309,11 @@ def test_two_servers_and_late_puts_cannot_corrupt_a_prefix(
     assert (site.mnt / "late").read_bytes() == FILES["small"]
 
     print("the next run finishes the deletes of a killed one, before it could count on that pack")
+    (site.mnt / "contested").unlink()
+    # A checkpoint from before the frees would keep the file, and no other is scheduled.
+    wait_until(lambda: site.status()["storaged"]["block_bytes"] < 60 * MIB, "the frees")
     held.clear()
     relay.meddle = lambda request: hold(request) if request.method == "DELETE" else None
-    (site.mnt / "contested").unlink()
     collecting = Background(lambda: site.admin("gc", status=None))
     doomed = wait_until(lambda: held, "a delete")[0].path
     site.kill("storaged")
