@@ -74,6 +74,7 @@ def main() -> int:
             for kind in kinds:
                 print(f"{row.name}: {kind.name}, trial {repeat + 1}", file=sys.stderr)
                 for figure in run_trial(row, kind, arguments):
+                    print(f"  {figure.name}: {figure.value:,.2f} {figure.unit}", file=sys.stderr)
                     samples.setdefault((row.name, figure.name, kind.name), []).append(figure)
 
     results = summarise(samples)

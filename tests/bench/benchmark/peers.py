@@ -21,8 +21,13 @@ def write_passphrase(sandbox: Sandbox) -> Path:
 def make_luks_image(sandbox: Sandbox, image: Path, size: int) -> Path:
     """Returns the file that holds its passphrase."""
     passphrase = write_passphrase(sandbox)
-    run("qemu-img", "create", "-f", "luks", "--object", f"secret,id=key,file={passphrase}",
-        "-o", "key-secret=key,iter-time=100", image, size)
+    # It gives up if its trial of the key derivation falls within one tick of the CPU clock.
+    for _ in range(20):
+        made = run("qemu-img", "create", "-f", "luks", "-o", "key-secret=key,iter-time=100",
+                   "--object", f"secret,id=key,file={passphrase}", image, size, status=None)
+        if "accurate CPU usage" not in made.stderr:
+            break
+    assert made.returncode == 0, made.stderr
     return passphrase
 
 
