@@ -228,16 +228,23 @@ Status Fileserver::close() {
   return flushed;
 }
 
+// A deletion that is lost starts again, and may then commit too late for settle() to see its frees.
+Status Fileserver::settle_deletions() {
+  constexpr int kMostTries = 8;
+  for (int tries = 0; tries < kMostTries; ++tries) {
+    const uint64_t given = trimmer.orphans_given();
+    TRY(settle());
+    if (trimmer.orphans_given() == given) return {};
+  }
+  return fail(Errc::kBusy, "deleted files cannot be freed now; the log says why");
+}
+
 Status Fileserver::sign_off() {
   // Whatever is still an orphan has no user now. lhashd lists a limited number at a time.
   std::vector<InodeNumber> earlier;
   while (true) {
     for (const InodeNumber orphan : lhashd.orphans()) trimmer.reap(orphan, PinKind::kSalvage);
-    // A deletion that is lost starts again, and may then commit too late for its frees.
-    for (uint64_t given = UINT64_MAX; given != trimmer.orphans_given();) {
-      given = trimmer.orphans_given();
-      TRY(settle());
-    }
+    TRY(settle_deletions());
     seen.record();
     Status retired = lhashd.retire();
     if (retired) break;

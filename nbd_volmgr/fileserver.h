@@ -57,6 +57,7 @@ struct Fileserver {
  private:
   Status attach();
   Status recover();
+  Status settle_deletions();
   Status sign_off();
   Result<std::optional<Receipt>> connect_stream();
   void on_store_failure(const Error& error);

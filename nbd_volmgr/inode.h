@@ -91,7 +91,7 @@ class Inode : public std::enable_shared_from_this<Inode> {
   Status write(Update& update, uint64_t offset, ByteView data);
   // Replaces the record at `offset` with `data` and zeros. Empty `data` makes it a hole and leaves
   // the size alone. This cannot fail for a record that prepare_record() has accepted in the same
-  // Update, so that several records can change together or not at all.
+  // Update, so that several records can change together or not at all. They are never compressed.
   Status prepare_record(Update& update, uint64_t offset);
   void replace_record(Update& update, uint64_t offset, ByteView data);
 

@@ -43,14 +43,17 @@ class ContentsRestorer {
     TRY(unless_damage(error));
     if (std::exchange(has_started_over_, true)) return Failure(error);
     // Zeros must not be left where the snapshot's bytes cannot follow.
-    TRY(check_source_is_whole());
-    TRY(live_.check_space(source_.allocated_bytes()));
+    ASSIGN(const uint64_t data_bytes, read_whole_source());
+    ASSIGN(const Filegroup into, live_.filegroup(target->filegroup()));
+    TRY(live_.check_space(into.codec == Codec::kNone ? data_bytes : source_.allocated_bytes()));
     has_changed_ = true;
     TRY(live_.punch(target, 0, target->size()));
     return 0;
   }
 
-  Status check_source_is_whole() {
+  // Returns the bytes outside its holes.
+  Result<uint64_t> read_whole_source() {
+    uint64_t data_bytes = 0;
     for (uint64_t offset = 0; offset < source_.size();) {
       ASSIGN(auto runs, source_.extents(offset, kRestoreStepBytes, 1));
       if (runs.empty()) break;
@@ -59,10 +62,11 @@ class ContentsRestorer {
       } else {
         wanted_.resize(runs.front().length);
         TRY(source_.read(offset, mutable_bytes_of(wanted_)));
+        data_bytes += wanted_.size();
       }
       offset += runs.front().length;
     }
-    return {};
+    return data_bytes;
   }
 
   Result<uint64_t> punch_run(const Pin& target, const Extent& run) {

@@ -180,6 +180,7 @@ Result<lhash::Filegroup> SnapshotView::get(const Caller& caller,
   ASSIGN(lhash::Filegroup out, get_filegroup(core_, connection_, caller, by_id));
   out.set_access(raw(Access::kRead));
   out.set_source(raw(row->source));
+  out.set_codec(static_cast<lhash::Codec>(row->codec));
   out.clear_holder();
   out.clear_held_exclusively();
   return out;

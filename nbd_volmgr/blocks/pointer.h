@@ -7,6 +7,15 @@
 
 namespace safius {
 
+enum class BlockRole : uint8_t {
+  kRecord,  // compressed as its filegroup says
+  // Was compressed, and has only lost bytes since. It stays so, or deleting could need more space.
+  kTrimmedRecord,
+  kPage,  // of a directory; its compressed size would tell of names to whoever can add one
+  kNode,
+  kInode,  // encrypted already
+};
+
 // How a parent names and opens a data or tree block. A null pointer is a hole.
 struct Pointer {
   static constexpr size_t kEncodedBytes = 69;

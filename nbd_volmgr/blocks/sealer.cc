@@ -55,19 +55,20 @@ void Sealer::seal_group(std::span<const Plaintext> blocks, size_t bytes, Reuse r
   for (size_t i = 0; i < blocks.size(); ++i) {
     ByteView in = blocks[i].bytes;
     INVARIANT(in.size() >= kMinBlockBytes && in.size() <= kMaxBlockBytes);
-    if (blocks[i].role == BlockRole::kRecord) {
-      if (blocks[i].owner.filegroup != filegroup) {
-        filegroup = blocks[i].owner.filegroup;
-        codec = codec_of_(filegroup);
-      }
-      if (const auto shorter = codec == Codec::kNone ? std::nullopt : compress_into(in, rest)) {
-        in = *shorter;
-        pointers[i].codec = codec;
-      }
+    const BlockRole role = blocks[i].role;
+    if (role == BlockRole::kRecord && blocks[i].owner.filegroup != filegroup) {
+      filegroup = blocks[i].owner.filegroup;
+      codec = codec_of_(filegroup);
+    }
+    const bool compresses =
+        role == BlockRole::kTrimmedRecord || (role == BlockRole::kRecord && codec == Codec::kZstd);
+    if (const auto shorter = compresses ? compress_into(in, rest) : std::nullopt) {
+      in = *shorter;
+      pointers[i].codec = Codec::kZstd;
     }
     const MutableBytes out = rest.first(in.size());
     rest = rest.subspan(in.size());
-    if (blocks[i].role == BlockRole::kInode) {
+    if (role == BlockRole::kInode) {
       std::copy(in.begin(), in.end(), out.begin());
     } else {
       pointers[i].key = keys.get<SymmetricKey>();

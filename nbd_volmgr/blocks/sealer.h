@@ -32,9 +32,6 @@ class BlockSink {
 // Shorter ciphertexts would come out the same by chance, and share an address.
 inline constexpr size_t kMinBlockBytes = 32;
 
-// Only records are compressed, and an inode block is encrypted already.
-enum class BlockRole : uint8_t { kRecord, kNode, kInode };
-
 struct Plaintext {
   Owner owner;
   ByteView bytes;  // kMinBlockBytes to kMaxBlockBytes

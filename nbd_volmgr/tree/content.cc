@@ -83,7 +83,7 @@ void Content::seal_records(SealQueue& queue) {
       allocated_ += kMinBlockBytes - slot.record->size();
       slot.record->resize(kMinBlockBytes);
     }
-    queue.add({owner_, bytes_of(*slot.record)}, [this, &slot](const Pointer& pointer) {
+    queue.add({owner_, bytes_of(*slot.record), slot.role}, [this, &slot](const Pointer& pointer) {
       const std::lock_guard lock(mutex_);
       allocated_ -= std::min<uint64_t>(allocated_, slot.record->size() - pointer.size);
       slot = {.pointer = pointer};

@@ -81,6 +81,7 @@ class Content {
   Status write_records(Transaction& transaction, uint64_t offset, ByteView data);
   Status zero_in_record(Transaction& transaction, Lock& lock, uint64_t begin, uint64_t end);
   Result<uint64_t> drop_records(Transaction& transaction, Lock& lock, uint64_t first, uint64_t end);
+  size_t reach_of(const Pointer& pointer, uint64_t record) const;
   void resize_record(Transaction& transaction, Slot& slot, size_t size);
   void clear(Transaction& transaction, Slot& slot);
   void note_change(Transaction& transaction, uint64_t end);

@@ -77,6 +77,7 @@ Status Content::write_buffered(Transaction& transaction, uint64_t offset, ByteVi
   ASSIGN(Slot* const slot,
          edit_record(transaction, lock, offset / record_bytes_, within == 0 ? end : 0));
   const size_t old_size = slot->record->size();
+  slot->role = BlockRole::kRecord;
   if (end > old_size) resize_record(transaction, *slot, end);
   std::memcpy(slot->record->data() + within, data.data(), data.size());
   note_change(transaction, offset + data.size());
@@ -106,12 +107,12 @@ Result<Slot*> Content::edit_record(Transaction& transaction, Lock& lock, uint64_
   while (true) {
     ASSIGN(Slot* const slot, edit_slot(transaction, lock, record));
     if (slot->record) return slot;
-    if (slot->pointer.reach(record_bytes_) <= overwritten_bytes) {
+    if (reach_of(slot->pointer, record) <= overwritten_bytes) {
       bytes.clear();
     } else if (!loaded || loaded.address != slot->pointer.address) {
       loaded = slot->pointer;
       lock.unlock();
-      bytes.resize(loaded.reach(record_bytes_));
+      bytes.resize(reach_of(loaded, record));
       const BlockPiece piece{loaded, record_bytes_, 0, mutable_bytes_of(bytes)};
       const Status read = reader_.read({&piece, 1}, BlockReader::Pattern::kSequential);
       if (loaded.codec != Codec::kNone) drop_trailing_zeros(bytes);
@@ -119,12 +120,21 @@ Result<Slot*> Content::edit_record(Transaction& transaction, Lock& lock, uint64_
       TRY(read);
       continue;
     }
+    const bool was_compressed = slot->pointer.codec != Codec::kNone;
     clear(transaction, *slot);
     slot->record = std::make_unique<std::string>(std::move(bytes));
+    if (was_compressed) slot->role = BlockRole::kTrimmedRecord;  // until it is written to
     allocated_ += slot->record->size();
     transaction.charge(space_cost(slot->record->capacity()));
     return slot;
   }
+}
+
+// A compressed record does not say how long it is, but it ends with the inode.
+size_t Content::reach_of(const Pointer& pointer, uint64_t record) const {
+  const uint64_t size = size_;
+  const uint64_t left = size - std::min(size, record * record_bytes_);
+  return pointer.reach(static_cast<uint32_t>(std::min<uint64_t>(left, record_bytes_)));
 }
 
 void Content::resize_record(Transaction& transaction, Slot& slot, size_t size) {
@@ -175,6 +185,7 @@ void Content::replace_record(Transaction& transaction, uint64_t record, ByteView
   if (data.empty()) {
     clear(transaction, slot);
   } else {
+    slot.role = BlockRole::kPage;
     resize_record(transaction, slot, data.size());
     std::memcpy(slot.record->data(), data.data(), data.size());
   }
@@ -212,7 +223,7 @@ Status Content::zero_in_record(Transaction& transaction, Lock& lock, uint64_t be
   TRY(tree_.locate(record, loader, region));
   if (region.kind == Region::Kind::kHoles) return {};
   if (region.kind == Region::Kind::kLeaf && region.record(record - region.first) == nullptr &&
-      region.pointer(record - region.first).reach(record_bytes_) <= from) {
+      reach_of(region.pointer(record - region.first), record) <= from) {
     return {};
   }
 

@@ -36,6 +36,7 @@ struct Slot {
   Pointer pointer;
   std::unique_ptr<Node> node;           // an unsealed child
   std::unique_ptr<std::string> record;  // an unsealed record, without the zeros at its end
+  BlockRole role = BlockRole::kRecord;  // of `record`
 
   bool is_hole() const { return !pointer && !node && !record; }
   size_t record_bytes() const { return record ? record->size() : pointer.size; }

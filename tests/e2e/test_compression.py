@@ -3,9 +3,11 @@
 import os
 from pathlib import Path
 
-from harness import Site, pattern, sync_path, write_synced
+import pytest
+
+from harness import Site, pattern, run, sync_path, write_synced
 from harness.people import add_user, administrator
-from vandal import assert_clean, blocks_of
+from vandal import assert_clean, blocks_of, spoil
 
 MIB = 1 << 20
 TEXT = b"".join(b"line %d of a log that says much the same each time\n" % n for n in range(80_000))
@@ -42,7 +44,7 @@ def test_the_setting_holds_on_a_live_mount_from_the_next_write(site: Site) -> No
     site.assert_no_leak()
 
 
-def test_another_mount_edits_compressed_files_and_directories(
+def test_another_mount_edits_compressed_files_and_names_stay_uncompressed(
         site: Site, mounts: tuple[Path, Path]) -> None:
     first, second = mounts
     compress(site, "main", "zstd")
@@ -63,9 +65,38 @@ def test_another_mount_edits_compressed_files_and_directories(
     assert (first / "file").read_bytes() == model
     assert set(os.listdir(first / "directory")) == names
     sync_path(second)
-    assert stored_bytes(site, "main:/directory") < 100 * len(names) / 2
+    assert stored_bytes(site, "main:/directory") > 100 * len(names)
     assert_clean(administrator(site))
     site.admin("audit")
+
+
+def test_punching_takes_no_space_after_compression_is_turned_off(site: Site) -> None:
+    compress(site, "main", "zstd")
+    write_synced(site.mnt / "file", TEXT)
+    before = stored_bytes(site, "main:/file")
+    compress(site, "main", "none")
+    model = bytearray(TEXT)
+    for offset in range(5000, len(TEXT) - 4096, 128 << 10):
+        run("fallocate", "--punch-hole", "--offset", offset, "--length", 4096, site.mnt / "file")
+        model[offset:offset + 4096] = bytes(4096)
+    sync_path(site.mnt)
+    assert stored_bytes(site, "main:/file") < 1.1 * before
+    site.restart()
+    assert (site.mnt / "file").read_bytes() == model
+
+
+def test_a_lost_last_record_can_be_written_again(site: Site) -> None:
+    admin = administrator(site)
+    compress(site, "main", "zstd")
+    write_synced(site.mnt / "file", TEXT[:100_000])
+    spoil(admin, ("main:/file", blocks_of(admin, "main:/file", "record")[0]))
+    site.restart()
+    with pytest.raises(OSError):
+        (site.mnt / "file").read_bytes()
+    file = os.open(site.mnt / "file", os.O_WRONLY)
+    os.write(file, TEXT[:100_000])
+    os.close(file)
+    assert (site.mnt / "file").read_bytes() == TEXT[:100_000]
 
 
 def test_volumes_are_made_imported_and_restored_compressed(servers: Site) -> None:
@@ -84,6 +115,7 @@ def test_volumes_are_made_imported_and_restored_compressed(servers: Site) -> Non
     export.stop()
 
     servers.admin("snapshot", "create", "then")
+    compress(servers, "imported", "none")
     servers.admin("volume", "delete", "imported")
     servers.admin("snapshot", "restore", "then", "--volume", "imported")
     servers.admin("volume", "export", "imported", copy)
