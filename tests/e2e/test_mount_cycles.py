@@ -41,7 +41,7 @@ def test_fileservers_mount_and_unmount_in_any_order(servers: Site) -> None:
 @pytest.mark.parametrize("moment", ["committing", "signing off"])
 def test_kills_during_an_unmount(servers: Site, moment: str) -> None:
     def stored_bytes() -> int:
-        return sum(pack.stat().st_size for pack in servers.packs())
+        return sum(pack.st_size for pack in servers.pack_stats())
 
     mount = servers.mount("-o", "commit-interval=1h")
     for victims in (["fs"], ["storaged"], ["lhashd"], ["fs", "storaged", "lhashd"]):

@@ -83,8 +83,9 @@ def test_kills_during_scheduled_prunes_and_audits(site: Site, victims: str) -> N
             writer.start()
     writer.wait_for_syncs(1)
     writer.stop()
-    written = site.status(status=None)["storaged"]["sequence"]
-    wait_until(lambda: site.status(status=None)["lhashd"]["sealed_sequence"] >= written, "a prune")
+    written = site.status(None, patient=True)["storaged"]["sequence"]
+    wait_until(lambda: site.status(None, patient=True)["lhashd"]["sealed_sequence"] >= written,
+               "a prune")
     site.restart()
     writer.verify()
     assert_nobody_blamed(site)

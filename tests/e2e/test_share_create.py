@@ -52,10 +52,10 @@ def test_no_data_is_stored_again_and_another_writer_frees_it(site: Site) -> None
     make_tree(original, 2, 4, 2 * MIB)
     tree = copy_in(original, site.mnt / "tree")
     sync_path(site.mnt)
-    stored = sum(pack.stat().st_size for pack in site.packs())
+    stored = sum(pack.st_size for pack in site.pack_stats())
 
     share(site, "create", "tree", tree)
-    assert sum(pack.stat().st_size for pack in site.packs()) < stored + MIB
+    assert sum(pack.st_size for pack in site.pack_stats()) < stored + MIB
     assert_same_tree(original, tree)
 
     bob = add_user(site, "bob")

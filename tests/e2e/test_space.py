@@ -15,7 +15,7 @@ OLD = pattern("old", 3 * MIB)
 def store_bytes(site: Site) -> int:
     """What the packs take on the disk once everything pending has been done."""
     site.admin("gc")
-    return sum(pack.stat().st_blocks * 512 for pack in site.packs())
+    return sum(pack.st_blocks * 512 for pack in site.pack_stats())
 
 
 def wait_for_frees(site: Site, most_bytes: int) -> None:

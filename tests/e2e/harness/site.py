@@ -59,9 +59,9 @@ class Site:
         self.down()
         self.up()
 
-    def status(self, status: Optional[int] = 0) -> Any:
+    def status(self, status: Optional[int] = 0, patient: bool = False) -> Any:
         # Servers that are expected to answer get all the time that a loaded machine needs.
-        patience = ["--timeout", "4m"] if status == 0 else []
+        patience = ["--timeout", "4m"] if patient or status in (0, 3) else []
         return json.loads(self.safius("status", "-p", self.profile, "--json", *patience,
                                       status=status).stdout)
 
@@ -114,6 +114,14 @@ class Site:
 
     def packs(self) -> list[Path]:
         return sorted((self.data / "packs").glob("*.pack"))
+
+    def pack_stats(self) -> list[os.stat_result]:
+        """Leaves out a pack that compaction has removed since it was listed."""
+        found = []
+        for pack in self.packs():
+            with contextlib.suppress(FileNotFoundError):
+                found.append(pack.stat())
+        return found
 
     # More clients.
 
