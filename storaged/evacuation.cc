@@ -26,10 +26,11 @@ Evacuation::Evacuation(const PackLog::PackInfo& pack, const PackReader& reader, 
 Status Evacuation::run() {
   TRY(keeper_.read([&](Index& index) { return check_known(index); }));
   ASSIGN(remaining_bytes_, live_bytes());
+  const bool was_live = remaining_bytes_ > 0;
   TRY(move_evidence());
   if (remaining_bytes_ > 0) TRY(move_scanned_blocks());
-  if (remaining_bytes_ > 0) {
-    // Either records died meanwhile, or damage hid their records from the scan.
+  if (was_live) {
+    // Only the index's own count shows that nothing is left: damage can hide records from the scan.
     TRY(update_index(false));
     ASSIGN(remaining_bytes_, live_bytes());
     if (remaining_bytes_ > 0) TRY(move_indexed_blocks());
@@ -85,9 +86,10 @@ Status Evacuation::remove_pack() {
   });
 }
 
+// As a writer, since during a write the count is ahead of the rows.
 Result<uint64_t> Evacuation::live_bytes() {
   uint64_t bytes = 0;
-  TRY(keeper_.read([&](Index& index) {
+  TRY(keeper_.write([&](Index& index) {
     bytes = index.live_bytes()[pack_.id];
     return Status();
   }));

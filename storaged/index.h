@@ -49,6 +49,7 @@ class Index {
               uint64_t most = std::numeric_limits<uint64_t>::max());
   Result<uint64_t> used_bytes(UserId user);
 
+  // While write() runs, these four show its changes before get() and scan() do.
   Summary summary() const;
   LiveBytes live_bytes() const;
   KnownPacks known_packs() const;

@@ -11,6 +11,7 @@
 #include <mutex>
 #include <random>
 #include <string>
+#include <utility>
 #include <vector>
 
 #include "common/os/disk.h"
@@ -29,6 +30,11 @@ class FaultyDisk final : public Disk {
   void set_hook(Hook hook) {
     const std::lock_guard lock(mutex_);
     hook_ = std::move(hook);
+  }
+  // Runs once, with no lock held, when somebody next asks how much space there is.
+  void before_next_measuring(std::function<void()> work) {
+    const std::lock_guard lock(mutex_);
+    before_measuring_ = std::move(work);
   }
   // Of the files that it has met. Writes past it give kNoSpace.
   void set_capacity(uint64_t bytes) {
@@ -114,7 +120,12 @@ class FaultyDisk final : public Disk {
     return {};
   }
   Result<DiskSpace> space(const std::string& path) override {
-    const std::lock_guard lock(mutex_);
+    std::unique_lock lock(mutex_);
+    if (const auto work = std::exchange(before_measuring_, {})) {
+      lock.unlock();
+      work();
+      lock.lock();
+    }
     if (capacity_ == kNoLimit) return real_.space(path);
     return DiskSpace{capacity_, free_bytes()};
   }
@@ -248,6 +259,7 @@ class FaultyDisk final : public Disk {
   Disk& real_ = system_disk();
   mutable std::mutex mutex_;
   Hook hook_;
+  std::function<void()> before_measuring_;
   uint64_t capacity_ = kNoLimit;
   uint64_t actions_left_ = kNoLimit;
   bool lost_power_ = false;

@@ -100,6 +100,39 @@ TEST_F(Compaction, DoesNotReviveABlockFreedMeanwhile) {
   EXPECT_EQ(alice->status().blocks(), 1U);
 }
 
+// The pack's count of live bytes already leaves the freed block out, and its row is still there.
+TEST_F(Compaction, MovesEveryBlockThoughAFreeIsHalfWayIntoTheIndex) {
+  start();
+  const Blocks freed = make_blocks(1, 20000);
+  const Blocks dead = make_blocks(1, 10000);
+  must(alice->put({freed[0], dead[0], kept[0]}));
+  must(alice->request(frees(dead)));
+  const auto bob = open(kBob, 2);
+
+  std::promise<void> writing;
+  std::atomic<bool> has_written = false;
+  disk.set_hook([&](FaultyDisk::Action action, const std::string& path) {
+    if (action == FaultyDisk::Action::kWrite && path.find("/index/") != std::string::npos &&
+        !has_written.exchange(true)) {
+      writing.set_value();
+      std::this_thread::sleep_for(300ms);
+    }
+    return Status();
+  });
+  has_written = true;
+  Client::Reply freeing;
+  disk.before_next_measuring([&] {
+    has_written = false;
+    freeing = alice->start_request(alice->sign(alice->next(frees(freed))));
+    writing.get_future().wait();
+  });
+  EXPECT_GT(must(bob->compact()).returned_bytes(), 0U);
+  must(Client::finish<storage::RequestReply>(std::move(freeing)));
+  disk.set_hook({});
+  EXPECT_TRUE(bob->has({kept[0]}));
+  EXPECT_TRUE(bob->lacks(freed));
+}
+
 TEST_F(Compaction, RunsBesideWritersAndReaders) {
   config.upkeep_interval = 2ms;
   start();
