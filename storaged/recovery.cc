@@ -289,7 +289,9 @@ class Recovery {
 
   Status note_block(const RecordHeader& header, Location at) {
     ASSIGN(const auto known, index_.find<BlockRow>(key_of(Table::kBlocks, header.name)));
-    if (known && known->size() > 0 && known->location == at) return {};
+    if (known && known->size() > 0 && known->location == at &&
+        !transaction_.has_touched(header.name))
+      return {};
     ASSIGN(BlockRow* const row, transaction_.block(header.name));
     if (row->size() == 0) {
       // Without a clean stop, the log may have lost its last links and left no sign of it.
@@ -297,7 +299,7 @@ class Recovery {
       if (links_lost() || may_be_granted) *row = {at, {}, header.size};
       return {};
     }
-    // Of two copies, one may be torn.
+    // The later of two copies wins, unless it is torn.
     if (input_.packs.contains(row->location.pack)) {
       ASSIGN(const bool sound, reader_.holds_block(config_.site, at, header.name, header.size));
       if (!sound) return {};

@@ -23,6 +23,7 @@ class Transaction final : public LedgerRows {
 
   // The row to read or change; an empty one for an unknown block. Valid until commit().
   Result<BlockRow*> block(const Address& address);
+  bool has_touched(const Address& address) const { return blocks_.contains(address); }
   Result<LedgerEntry> entry(const Address& address) override;
   // The block must have been read in this transaction.
   void set_entry(const Address& address, LedgerEntry entry) override;

@@ -277,6 +277,24 @@ TEST_F(Recovering, ARebuildWhileRunningKeepsTheHead) {
   expect_chain_goes_on();
 }
 
+// The earlier one may be in a pack whose removal a bucket has yet to finish.
+TEST_F(SiteTest, ARebuildChoosesTheLaterOfTwoCopies) {
+  start();
+  const Blocks blocks = make_blocks(1, 6000);
+  restart();
+  must(alice->store(blocks));
+  const auto earlier = packs().back();
+  restart();
+  must(alice->put(blocks));
+  stop();
+  delete_index();
+  start();
+  stop();
+  flip_byte(earlier, contents_of(earlier).find(blocks[0].bytes));
+  start();
+  EXPECT_TRUE(alice->has(blocks));
+}
+
 TEST_F(Recovering, ARebuildWhileRunningReliesOnNoUnsyncedCopy) {
   auto store = must(Store::open(bad_env(), config));
   const ByteView bytes = bytes_of(kept[0].bytes);
