@@ -170,6 +170,8 @@ Result<Pruned> prune(Notary& notary) {
   while (notary.ledger->seal().position.sequence < head) {
     TRY(seal_round(notary, head));
     TRY(deliver_seal(notary));
+    // A verdict that came in after the last round would be taken for mended.
+    if (notary.ledger->seal().position.sequence >= head) break;
     // Lets an order or a dispute in.
     lock.unlock();
     std::this_thread::yield();
