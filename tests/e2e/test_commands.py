@@ -19,7 +19,7 @@ WITHOUT_REPORT = {"down", "mount", "unmount", "login", "logout", "share add", "s
                   "share rotate", "fileserver invite", "fileserver trust", "fileserver revoke",
                   "fileserver remove", "user add", "user remove", "key passwd", "key backup",
                   "key restore", "attach", "detach", "service mount", "service export",
-                  "service attach", *INIT}
+                  "service attach", "share compress", *INIT}
 
 
 def manual_sections(program: str) -> dict[str, str]:
