@@ -11,7 +11,7 @@ from pathlib import Path
 TOP = "binutils"
 # What `make all-gas` needs.
 ASSEMBLER = re.compile(r"(?!.*/testsuite/.+/)(?!.*/po/.*\.(po|gmo)$)"
-                       r"([^/]*|(bfd|config|gas|include|intl|libiberty|libsframe|opcodes|zlib)/.*)")
+                       r"([^/]*|(bfd|config|cpu|gas|include|intl|lib[a-z]+|opcodes|zlib)/.*)")
 
 
 @dataclass
