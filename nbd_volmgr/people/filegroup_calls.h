@@ -16,7 +16,7 @@ class Filegroup;
 Filegroup filegroup_from_wire(const lhash::Filegroup& in);
 Result<Filegroup> find_filegroup(LhashLine& lhashd, const std::string& name);
 Result<std::vector<Filegroup>> list_filegroups(LhashLine& lhashd, FilegroupKind kind);
-// For the owner. It holds on every mount when this returns.
+// For the owner. When this returns, no mount still compresses by the earlier setting.
 Status set_codec(LhashLine& lhashd, FilegroupId filegroup, Codec codec);
 
 }  // namespace safius
